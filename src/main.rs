@@ -1,0 +1,3 @@
+//! The `earnest` command line.
+
+fn main() {}
