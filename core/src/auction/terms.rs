@@ -1,0 +1,151 @@
+//! The auction's figures and promises.
+
+use super::{BID_DEADLINE, ESCROW_DEADLINE, ESCROW_LOT, LOT, PAYMENT, SELLER};
+use crate::{
+    Action, Amount, Auction, Cause, Deal, DealError, Leg, Party, Set, Site, State, Step,
+    mistake::Flaw,
+    protocol::{Exposure, Phase, PlannedPremium, Shape},
+    unit::Unit,
+};
+
+#[derive(Debug)]
+pub(crate) struct Sale {
+    pub(super) hedged: bool,
+    pub(super) bidders: usize,
+    pub(super) lot: Amount,
+    pub(super) reserve: Amount,
+    /// One bidder's premium and the seller's deposit, in base coins.
+    pub(super) premium_coins: Amount,
+    pub(super) deposit_coins: Amount,
+    /// The same two in quanta.
+    premium: Amount,
+    deposit: Amount,
+    sites: [Site; 2],
+    pub(super) flaw: Flaw,
+}
+
+impl Sale {
+    pub(crate) fn new(deal: &Deal, auction: &Auction, unit: &Unit, flaw: Flaw) -> Result<Self, DealError> {
+        if auction.lot_asset.max(auction.payment_asset) >= deal.assets.len() {
+            return Err(DealError::Malformed("the auction names no asset of the deal"));
+        }
+        if auction.lot_amount == Amount::ZERO || auction.reserve == Amount::ZERO {
+            return Err(DealError::Malformed("the lot and the reserve must be above zero"));
+        }
+        deal.check_premium(auction.premium)?;
+        let (bidders, parties) = (deal.parties.len() - 1, Set::below(deal.parties.len()));
+        let sites = [auction.lot_asset, auction.payment_asset].map(|asset| Site {
+            chain: deal.assets[asset].chain,
+            asset,
+            parties,
+        });
+        let premium = unit.quanta(auction.premium)?;
+        let deposit = premium.checked_mul(bidders as u128).ok_or(DealError::PremiumOverflow)?;
+        unit.check_total(Some(deposit))?;
+        Ok(Self {
+            hedged: deal.hedged,
+            bidders,
+            lot: auction.lot_amount,
+            reserve: auction.reserve,
+            premium_coins: unit.coins(sites[PAYMENT].chain, premium),
+            deposit_coins: unit.coins(sites[PAYMENT].chain, deposit),
+            premium,
+            deposit,
+            sites,
+            flaw,
+        })
+    }
+}
+
+fn is_seller_paid(legs: &[Leg], states: &[&State]) -> bool {
+    legs.iter().any(|leg| leg.contract == PAYMENT && leg.ended(states, Cause::Redeemed))
+}
+
+impl Shape for Sale {
+    fn sites(&self) -> Vec<Site> {
+        self.sites.to_vec()
+    }
+
+    fn key_owners(&self) -> Vec<Party> {
+        vec![SELLER; self.bidders]
+    }
+
+    /// Leg `p` is party `p`'s.
+    fn legs(&self) -> Vec<Leg> {
+        let lot = Leg {
+            contract: LOT,
+            action: ESCROW_LOT,
+            from: SELLER,
+            to: None,
+            amount: Some(self.lot),
+            is_trade: false,
+            locked_through: self.last_step(),
+            premium: Amount::ZERO,
+        };
+        let bid = |bidder| Leg {
+            contract: PAYMENT,
+            action: Action::Bid { bidder },
+            from: bidder,
+            to: Some(SELLER),
+            amount: None,
+            premium: self.premium,
+            ..lot
+        };
+        [lot.clone()].into_iter().chain((1..=self.bidders).map(bid)).collect()
+    }
+
+    fn last_step(&self) -> Step {
+        BID_DEADLINE + self.bidders as Step + 1
+    }
+
+    fn premiums(&self) -> Vec<PlannedPremium> {
+        let deposit = PlannedPremium {
+            contract: PAYMENT,
+            action: Action::Deposit,
+            payer: SELLER,
+            quanta: self.deposit,
+        };
+        self.hedged.then_some(deposit).into_iter().collect()
+    }
+
+    fn schedule(&self, names: &[String]) -> Vec<Phase> {
+        let seller = &names[SELLER];
+        let deposit = if self.hedged { " and deposits the premiums" } else { "" };
+        let declared = BID_DEADLINE + 1;
+        [
+            (ESCROW_DEADLINE, ESCROW_DEADLINE, format!("{seller} escrows the lot{deposit}")),
+            (BID_DEADLINE, BID_DEADLINE, "bidders bid".into()),
+            (declared, declared, format!("{seller} declares the winner on both contracts")),
+            (declared + 1, self.last_step(), "bidders carry any hashkey to the other contract".into()),
+        ]
+        .map(|(first, last, what)| Phase { first, last, what })
+        .into()
+    }
+
+    fn exposure(&self, party: Party) -> Exposure {
+        Exposure {
+            online_through: if party == SELLER { BID_DEADLINE + 1 } else { self.last_step() },
+            must_relay: party != SELLER,
+            one_forfeit_per_contract: true,
+        }
+    }
+
+    /// A bidder who pays gets the lot, and a seller who loses the lot is paid.
+    fn is_safe(&self, party: Party, legs: &[Leg], states: &[&State]) -> bool {
+        if legs.get(party).is_none_or(|leg| !leg.ended(states, Cause::Redeemed)) {
+            true
+        } else if party == SELLER {
+            is_seller_paid(legs, states)
+        } else {
+            legs[SELLER].fact(states).is_some_and(|lot| lot.paid.iter().any(|payout| payout.to == party))
+        }
+    }
+
+    /// A bidder whose bid was accepted is owed the premium if the auction fails.
+    fn owed(&self, party: Party, legs: &[Leg], states: &[&State]) -> Amount {
+        match legs.get(party) {
+            Some(leg) if leg.ended(states, Cause::Refunded) && !is_seller_paid(legs, states) => leg.premium,
+            _ => Amount::ZERO,
+        }
+    }
+}

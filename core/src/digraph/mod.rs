@@ -1,0 +1,14 @@
+//! Multi-party swaps and brokered deals, on one engine.
+//!
+//! A deal is a strongly connected set of transfers. Each lives in a contract and *needs* some of its
+//! sender's incoming transfers first. There are four phases: escrow premiums; redemption premiums or
+//! votes; transfers; hashkeys. The base protocol has only the last two.
+
+mod contract;
+mod graph;
+mod leaders;
+mod redemption;
+mod strategy;
+mod terms;
+
+pub(crate) use terms::Engine;

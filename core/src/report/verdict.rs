@@ -1,0 +1,71 @@
+//! The guarantees, and the sentence that sums a deal up.
+
+use super::{Guarantees, Outcome, PartyReport, Report};
+use crate::Decimal;
+
+/// `a`, `a and b`, or `a, b and c`.
+fn listed(mut items: Vec<String>) -> String {
+    match items.pop() {
+        Some(last) if !items.is_empty() => format!("{} and {last}", items.join(", ")),
+        last => last.unwrap_or_default(),
+    }
+}
+
+impl Report {
+    /// Works out [`Report::guarantees`] and [`Report::verdict`] from the parties. Call it again after
+    /// changing who counts as compliant.
+    pub fn judge(&mut self) {
+        let wronged = |test: fn(&PartyReport) -> bool| {
+            self.parties.iter().find(|(_, party)| party.compliant && test(party))
+        };
+        let robbed = wronged(|party| !party.safe);
+        let short = wronged(|party| party.premium_net < party.premium_owed);
+        self.guarantees = Guarantees { safe: robbed.is_none(), hedged: short.is_none() };
+        let conclusion = match (robbed, short) {
+            (Some((name, _)), _) => {
+                format!("{name} complied and paid without being paid, so it was not safe")
+            }
+            (_, Some((name, party))) => format!(
+                "{name} complied and nets a premium of {} where it is owed {}, so it was not hedged",
+                party.premium_net, party.premium_owed
+            ),
+            _ => format!("{}, and every compliant party is safe and hedged", self.payments()),
+        };
+        self.verdict = format!("{}: {conclusion}.", self.story());
+    }
+
+    fn story(&self) -> String {
+        let ending = match self.outcome {
+            Outcome::Completed => "completed",
+            Outcome::Aborted => "was aborted",
+            Outcome::Partial => "went through only in part",
+        };
+        let deviators = self.parties.iter().filter(|(_, party)| !party.compliant).map(|(name, party)| {
+            let left = party.deviations.iter().find_map(|how| how.strip_prefix("halt@"));
+            left.map_or_else(
+                || format!("{name} deviated ({})", party.deviations.join(", ")),
+                |step| format!("{name} walked away at {step}"),
+            )
+        });
+        match listed(deviators.collect()) {
+            nobody if nobody.is_empty() => format!("The deal {ending}"),
+            culprits => format!("The deal {ending} after {culprits}"),
+        }
+    }
+
+    fn payments(&self) -> String {
+        let nets = || self.parties.iter().map(|(name, party)| (name, party.premium_net));
+        let paid: Vec<String> = (nets().filter(|(_, net)| *net < Decimal::ZERO))
+            .map(|(name, net)| format!("{name} paid {}", net.to_string().trim_start_matches('-')))
+            .collect();
+        let won: Vec<String> = nets()
+            .filter(|(_, net)| *net > Decimal::ZERO)
+            .map(|(name, net)| format!("{name} got {net}"))
+            .collect();
+        match won.len() {
+            0 => "nobody lost a premium".into(),
+            1..=3 => format!("{} in premiums, {}", listed(paid), listed(won)),
+            many => format!("{} in premiums, {many} parties were compensated", listed(paid)),
+        }
+    }
+}
