@@ -221,6 +221,12 @@ impl Rules {
                 && !self.protocol.may_take_more(contract, state, closed.saturating_add(1)))
     }
 
+    /// Whether the deal goes through if all comply. Only an auction may not: it needs a bid that meets the reserve.
+    pub fn can_complete(&self, bids: &[Option<Amount>]) -> bool {
+        let Kind::Auction(sale) = &self.deal.kind else { return true };
+        bids.iter().skip(1).flatten().any(|&bid| bid >= sale.reserve)
+    }
+
     /// What became of a leg, given the state of every contract.
     pub fn status(&self, leg: &Leg, states: &[&State]) -> Status {
         match leg.fact(states).map(|fact| fact.fate()) {

@@ -1,0 +1,132 @@
+//! Seeded random plays, for deals too large to search.
+
+use std::ops::{AddAssign, Range};
+
+use earnest_core::{Decimal, Deviation, Funds, History, Party, report::Outcome};
+use fastrand::Rng;
+use serde::Serialize;
+
+use crate::{Rehearsal, generate};
+
+/// What to play. Each seed fixes one whole play: the deal, the coalition and all that it does.
+#[derive(Clone, Debug)]
+pub enum Soak {
+    /// This deal.
+    Deal(Rehearsal),
+    /// A new swap, brokered deal or auction for each seed.
+    Random {
+        /// The most parties in one.
+        most_parties: usize,
+    },
+}
+
+/// How the plays ended.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Tally {
+    /// Plays in which every transfer was redeemed.
+    pub completed: u64,
+    /// Plays in which some were.
+    pub partial: u64,
+    /// Plays in which none was.
+    pub aborted: u64,
+    /// Plays in which a compliant party was paid a premium.
+    pub compensated: u64,
+}
+
+impl Tally {
+    /// The number of plays.
+    pub fn deals(&self) -> u64 {
+        self.completed + self.partial + self.aborted
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.completed += other.completed;
+        self.partial += other.partial;
+        self.aborted += other.aborted;
+        self.compensated += other.compensated;
+    }
+}
+
+/// A play that broke a guarantee.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, thiserror::Error)]
+#[error("seed {seed}: {reason}")]
+pub struct Failure {
+    /// The seed that plays it again.
+    pub seed: u64,
+    /// What went wrong.
+    pub reason: String,
+    /// The deviations, as `--deviate` spells them.
+    pub deviations: Vec<String>,
+}
+
+impl Soak {
+    /// Plays each seed, and stops at the first that breaks conservation, safe, hedged or live.
+    pub fn run(&self, seeds: Range<u64>) -> Result<Tally, Failure> {
+        let mut tally = Tally::default();
+        for seed in seeds {
+            let (mut rng, drawn) = (Rng::with_seed(seed), &mut None);
+            let rehearsal = match self {
+                Self::Deal(rehearsal) => rehearsal,
+                Self::Random { most_parties } => {
+                    let refused =
+                        |error| Failure { seed, reason: format!("{error}"), deviations: Vec::new() };
+                    drawn.insert(generate::rehearsal(&mut rng, *most_parties).map_err(refused)?)
+                }
+            };
+            let (rules, cast) = (&rehearsal.rules, generate::cast(&mut rng, &rehearsal.rules));
+            tally += judge(rehearsal, &cast, &rehearsal.play(&cast)).map_err(|reason| {
+                let spell = |party: Party| {
+                    cast[party].iter().map(move |how| format!("{}:{}", rules.name(party), how.text(rules)))
+                };
+                Failure { seed, reason, deviations: (0..cast.len()).flat_map(spell).collect() }
+            })?;
+        }
+        Ok(tally)
+    }
+}
+
+/// Requires that each contract paid out exactly what it took in, of each kind of money.
+fn conserves(history: &History) -> Result<(), String> {
+    let rules = history.rules();
+    let mut held = vec![[0i128; 2]; rules.sites().len()];
+    for (contract, funds, change) in (0..rules.deal().parties.len()).flat_map(|party| history.flows(party)) {
+        let total = &mut held[contract][usize::from(funds == Funds::Premium)];
+        *total = total.saturating_sub(change);
+    }
+    match held.iter().position(|&held| held != [0, 0]) {
+        Some(contract) => {
+            Err(format!("{} paid out more or less than it took", rules.contract_name(contract)))
+        }
+        None => Ok(()),
+    }
+}
+
+fn judge(rehearsal: &Rehearsal, cast: &[Vec<Deviation>], history: &History) -> Result<Tally, String> {
+    conserves(history)?;
+    let (rules, states) = (history.rules(), history.states().iter().collect::<Vec<_>>());
+    let complies = |party: &Party| cast[*party].iter().all(Deviation::is_compliant);
+    let mut compensated = false;
+    for party in (0..cast.len()).filter(complies) {
+        let standing = rules.standing(party, &states);
+        if !standing.safe || !standing.is_hedged() {
+            let broken = if standing.safe { "hedged" } else { "safe" };
+            return Err(format!("{} complied and was not {broken}", rules.name(party)));
+        }
+        compensated |= standing.premium_net > Decimal::ZERO;
+    }
+    let outcome = history.outcome();
+    if (0..cast.len()).all(|party| complies(&party))
+        && (compensated || (outcome == Outcome::Completed) != rules.can_complete(&rehearsal.bids))
+    {
+        return Err("all complied, and the deal was not live".into());
+    }
+    let count = |ending| u64::from(outcome == ending);
+    Ok(Tally {
+        completed: count(Outcome::Completed),
+        partial: count(Outcome::Partial),
+        aborted: count(Outcome::Aborted),
+        compensated: compensated.into(),
+    })
+}
