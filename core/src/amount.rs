@@ -76,8 +76,9 @@ impl fmt::Display for Amount {
 impl FromStr for Amount {
     type Err = NumberError;
 
+    /// Reads a whole number of base units.
     fn from_str(text: &str) -> Result<Self, NumberError> {
-        text.parse::<Decimal>()?.to_amount(0)
+        Self::new(text.parse().map_err(|_| NumberError::Malformed)?).ok_or(NumberError::TooLarge)
     }
 }
 
@@ -235,9 +236,20 @@ impl Serialize for Decimal {
 }
 
 impl<'de> Deserialize<'de> for Decimal {
+    /// Takes a string or an integer. A float is refused, since it may have been rounded already.
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = String::deserialize(deserializer)?;
-        text.parse().map_err(|error| serde::de::Error::custom(format!("{text:?} {error}")))
+        #[derive(Deserialize)]
+        #[serde(untagged, expecting = "expected a whole number, or a decimal in quotes such as \"0.25\"")]
+        enum Written {
+            Whole(i64),
+            Text(String),
+        }
+        match Written::deserialize(deserializer)? {
+            Written::Whole(whole) => Ok(Self::new(whole.into(), 0)),
+            Written::Text(text) => {
+                text.parse().map_err(|error| serde::de::Error::custom(format!("{text:?} {error}")))
+            }
+        }
     }
 }
 

@@ -47,7 +47,7 @@ pub use history::{Entry, History, Miss, Stamp};
 pub use mistake::Mistake;
 pub use names::{check_name, fold_name};
 pub use player::{Memory, Move, Player};
-pub use proof::{Proof, sha256, sign_terms};
+pub use proof::{Proof, is_terms_signature, sha256, sign_terms};
 pub use protocol::{Demand, Leg, Site};
 pub use rules::{Rules, Standing, Status};
 pub use set::Set;

@@ -3,10 +3,10 @@
 
 use std::fmt;
 
-use ed25519_dalek::{Signature, Signer, SigningKey};
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use sha2::{Digest, Sha256};
 
-use crate::{Action, Agreement, Call, ContractId, DealId, Party, Rejection};
+use crate::{Action, Agreement, Call, ContractId, DealId, Rejection};
 
 /// The SHA-256 hash of some bytes.
 pub fn sha256(bytes: &[u8]) -> [u8; 32] {
@@ -61,17 +61,17 @@ pub fn sign_terms(key: &SigningKey, deal: DealId) -> [u8; 64] {
     key.sign(&message("terms", deal, 0, None)).to_bytes()
 }
 
+fn is_signature(key: &[u8; 32], message: &[u8], signature: &[u8; 64]) -> bool {
+    VerifyingKey::from_bytes(key)
+        .is_ok_and(|key| key.verify_strict(message, &Signature::from_bytes(signature)).is_ok())
+}
+
+/// Whether `signature` is the [`sign_terms`] of the party with this public key.
+pub fn is_terms_signature(key: &[u8; 32], deal: DealId, signature: &[u8; 64]) -> bool {
+    is_signature(key, &message("terms", deal, 0, None), signature)
+}
+
 impl Agreement {
-    fn is_signature(&self, party: Party, message: &[u8], signature: &[u8; 64]) -> bool {
-        (self.verifying_key(party))
-            .is_some_and(|key| key.verify_strict(message, &Signature::from_bytes(signature)).is_ok())
-    }
-
-    /// Whether this is the party's [`sign_terms`].
-    pub fn is_signed_by(&self, party: Party, signature: &[u8; 64]) -> bool {
-        self.is_signature(party, &message("terms", self.id(), 0, None), signature)
-    }
-
     /// Checks a call's secret and signatures. A call that passes may go to [`crate::Rules::apply`].
     pub fn verify(&self, contract: ContractId, call: &Call, proof: &Proof) -> Result<(), Rejection> {
         self.rules.demand(contract, call.action, &call.signers)?;
@@ -88,7 +88,8 @@ impl Agreement {
         let Some((purpose, index)) = purpose(call.action) else { return Ok(()) };
         let mut inner = None;
         for (signer, signature) in call.signers.iter().zip(&proof.signatures) {
-            if !self.is_signature(signer, &message(purpose, self.id(), index, inner), signature) {
+            let message = message(purpose, self.id(), index, inner);
+            if !self.keys.get(signer).is_some_and(|key| is_signature(key, &message, signature)) {
                 return Err(Rejection::ForgedSigner);
             }
             inner = Some(signature);

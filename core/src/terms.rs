@@ -2,8 +2,6 @@
 
 use std::{fmt, ops::Deref, str::FromStr, sync::Arc};
 
-use ed25519_dalek::VerifyingKey;
-
 use crate::{Party, Rules, Step, sha256};
 
 /// The hash of a deal's encoded terms.
@@ -148,10 +146,6 @@ impl Terms {
         } else {
             Ok(())
         }
-    }
-
-    pub(crate) fn verifying_key(&self, party: Party) -> Option<VerifyingKey> {
-        VerifyingKey::from_bytes(self.keys.get(party)?).ok()
     }
 }
 

@@ -1,0 +1,173 @@
+//! The genesis file, and the chain that it defines.
+
+use std::{
+    collections::HashSet,
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use earnest_core::{Amount, Decimal, check_name, fold_name, limits, sha256};
+use earnest_proto::ledger::v1 as wire;
+use prost::Message;
+use serde::{Deserialize, Serialize};
+
+use crate::NodeError;
+
+/// A genesis file.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct GenesisFile {
+    /// The name that deal files use.
+    pub name: String,
+    /// The time of block 0. If absent, the node takes the time of its first start, rounded down to a
+    /// multiple of the interval, so that chains with one interval tick together.
+    #[serde(default, with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub start: Option<SystemTime>,
+    /// The time between blocks.
+    #[serde(with = "humantime_serde")]
+    pub block_interval: Duration,
+    /// The inclusion bound, in blocks.
+    #[serde(default = "default_inclusion_blocks")]
+    pub inclusion_blocks: u32,
+    /// The native coin.
+    pub coin: AssetEntry,
+    /// The tokens.
+    #[serde(default, rename = "token")]
+    pub tokens: Vec<AssetEntry>,
+    /// Who owns what at first.
+    #[serde(default, rename = "balance")]
+    pub balances: Vec<BalanceEntry>,
+}
+
+fn default_inclusion_blocks() -> u32 {
+    2
+}
+
+fn default_decimals() -> u8 {
+    6
+}
+
+/// A coin or token. A one-of-a-kind asset is a token with no decimals and a supply of 1.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct AssetEntry {
+    /// Its symbol.
+    pub symbol: String,
+    /// Its decimals.
+    #[serde(default = "default_decimals")]
+    pub decimals: u8,
+    /// How much of it the faucet holds, for anyone to draw.
+    #[serde(default)]
+    pub faucet: Decimal,
+}
+
+/// An account's first balance of one asset.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct BalanceEntry {
+    /// The account's public key, in hex.
+    pub account: String,
+    /// The asset's symbol.
+    pub asset: String,
+    /// How much.
+    pub amount: Decimal,
+}
+
+pub(crate) fn millis(time: SystemTime) -> u64 {
+    time.duration_since(UNIX_EPOCH).map_or(0, |since| u64::try_from(since.as_millis()).unwrap_or(u64::MAX))
+}
+
+impl GenesisFile {
+    /// The genesis, starting at `fallback_ms` if the file names no start.
+    pub(crate) fn resolve(&self, fallback_ms: u64) -> Result<wire::Genesis, NodeError> {
+        let wrong = |what: String| NodeError::Genesis(what);
+        check_name(&self.name).map_err(|error| wrong(error.to_string()))?;
+        let interval_ms = u64::try_from(self.block_interval.as_millis()).unwrap_or(0);
+        if !(1..=limits::DELTA_MS).contains(&interval_ms) || !(1..=1000).contains(&self.inclusion_blocks) {
+            return Err(wrong(
+                "block_interval must lie between 1ms and a year, and inclusion_blocks between 1 and 1000"
+                    .into(),
+            ));
+        }
+        let entries = || [&self.coin].into_iter().chain(&self.tokens);
+        if let Some(stray) =
+            self.balances.iter().find(|balance| entries().all(|entry| entry.symbol != balance.asset))
+        {
+            return Err(wrong(format!(
+                "a balance is in {:?}, which is neither the coin nor a token",
+                stray.asset
+            )));
+        }
+        let (mut assets, mut grants, mut symbols) = (Vec::new(), Vec::new(), HashSet::new());
+        for entry in entries() {
+            let symbol = &entry.symbol;
+            check_name(symbol).map_err(|error| wrong(error.to_string()))?;
+            if !symbols.insert(fold_name(symbol))
+                || entry.decimals > limits::DECIMALS
+                || assets.len() > limits::TRANSFERS
+            {
+                return Err(wrong(format!(
+                    "{symbol} is listed twice, has more than 30 decimals, or is one token too many"
+                )));
+            }
+            let mut supply = Amount::ZERO;
+            let owned = self.balances.iter().filter(|balance| balance.asset == *symbol);
+            for (account, amount) in owned.map(|b| (Some(&b.account), b.amount)).chain([(None, entry.faucet)])
+            {
+                let units = amount
+                    .to_amount(entry.decimals)
+                    .map_err(|error| wrong(format!("{amount} {symbol} {error}")))?;
+                supply = supply
+                    .checked_add(units)
+                    .ok_or_else(|| wrong(format!("the supply of {symbol} overflows")))?;
+                let account = account.map_or(Ok(Vec::new()), |text| {
+                    let key = hex::decode(text).ok().filter(|key| key.len() == 32);
+                    key.ok_or_else(|| wrong(format!("the account {text:?} is not 64 hex digits")))
+                })?;
+                grants.push(wire::Grant { account, asset: symbol.clone(), amount: units.to_string() });
+            }
+            assets.push(wire::Asset {
+                symbol: symbol.clone(),
+                decimals: entry.decimals.into(),
+                supply: supply.to_string(),
+            });
+        }
+        Ok(wire::Genesis {
+            name: self.name.clone(),
+            start_ms: self.start.map_or(fallback_ms - fallback_ms % interval_ms, millis),
+            block_interval_ms: interval_ms,
+            inclusion_bound_ms: interval_ms * u64::from(self.inclusion_blocks),
+            assets,
+            grants,
+        })
+    }
+}
+
+/// What never changes about a chain.
+#[derive(Debug)]
+pub(crate) struct ChainSpec {
+    pub(crate) id: [u8; 32],
+    pub(crate) genesis: wire::Genesis,
+}
+
+impl ChainSpec {
+    pub(crate) fn new(genesis: wire::Genesis) -> Self {
+        Self { id: sha256(&genesis.encode_to_vec()), genesis }
+    }
+
+    pub(crate) fn time_of(&self, height: u64) -> u64 {
+        self.genesis.start_ms.saturating_add(height.saturating_mul(self.genesis.block_interval_ms))
+    }
+
+    pub(crate) fn height_at(&self, time_ms: u64) -> u64 {
+        time_ms.saturating_sub(self.genesis.start_ms) / self.genesis.block_interval_ms
+    }
+
+    /// An asset's number. The native coin's is 0.
+    pub(crate) fn asset(&self, symbol: &str) -> Option<u32> {
+        self.genesis.assets.iter().position(|asset| asset.symbol == symbol).map(|place| place as u32)
+    }
+
+    pub(crate) fn symbol(&self, asset: u32) -> &str {
+        self.genesis.assets.get(asset as usize).map_or("", |asset| &asset.symbol)
+    }
+}
