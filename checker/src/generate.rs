@@ -10,7 +10,7 @@ use fastrand::Rng;
 
 use crate::Rehearsal;
 
-const BLOCK_MS: u64 = 100;
+pub(crate) const BLOCK_MS: u64 = 100;
 const DECIMALS: u8 = 6;
 
 /// A hedged deal among parties `p0`, `p1` and so on, with one asset on each chain.

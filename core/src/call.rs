@@ -5,7 +5,8 @@ use smallvec::SmallVec;
 use crate::{Amount, Key, Party, Set};
 
 /// What a call does. A contract accepts each action at most once, except `Settle`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "kebab-case")]
 #[non_exhaustive]
 pub enum Action {
     /// Two-party: lock the principal (level 0) or a premium.
@@ -108,6 +109,11 @@ impl Signers {
     /// The number of signatures.
     pub fn len(&self) -> usize {
         self.0.len()
+    }
+
+    /// The number of signatures once this party's is among them.
+    pub fn len_with(&self, party: Party) -> usize {
+        self.set().with(party).len()
     }
 
     /// Whether there is no signature.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::{
     Action, Amount, Call, Clock, ContractId, Disclosed, Party, Payout, Proof, Rejection, Rules, Set, Sight,
-    State, Step, StepName, View, proof::share_signatures,
+    State, Step, StepName, View,
 };
 
 /// The block that a call landed in.
@@ -133,7 +133,7 @@ impl History {
     /// run of the call's signatures. A relay then lacks only the relaying party's own.
     pub fn known_proof(&self, call: &Call) -> Proof {
         let related =
-            |entry: &&Entry| entry.result.is_ok() && share_signatures(entry.call.action, call.action);
+            |entry: &&Entry| entry.result.is_ok() && entry.call.action.shares_signatures(call.action);
         let in_common = |entry: &Entry| {
             entry.call.signers.iter().zip(call.signers.iter()).take_while(|(a, b)| a == b).count()
         };

@@ -23,6 +23,7 @@ mod mistake;
 mod names;
 pub mod plan;
 mod player;
+pub mod probe;
 mod proof;
 mod protocol;
 pub mod quote;

@@ -106,7 +106,9 @@ impl Agreement {
     }
 }
 
-/// Whether one action's signatures serve the other.
-pub(crate) fn share_signatures(one: Action, other: Action) -> bool {
-    purpose(one).is_some() && purpose(one) == purpose(other)
+impl Action {
+    /// Whether signatures made for this action serve the other too.
+    pub fn shares_signatures(self, other: Self) -> bool {
+        purpose(self).is_some() && purpose(self) == purpose(other)
+    }
 }

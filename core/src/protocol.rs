@@ -4,7 +4,7 @@ use std::fmt::Debug;
 
 use crate::{
     Action, Amount, Cause, ContractId, Fact, Party, Payout, Rejection, Set, Signers, State, Step, StepName,
-    strategy::Agenda,
+    probe::Topic, strategy::Agenda,
 };
 
 /// Where a contract lives and whom it concerns.
@@ -129,16 +129,18 @@ pub(crate) trait Contract {
     fn demand(&self, contract: ContractId, action: Action, signers: &Signers) -> Result<Demand, Rejection>;
     /// Checks what the action requires of the state. It has passed [`Contract::demand`].
     fn admit(&self, state: &State, action: Action) -> Result<(), Rejection>;
-    /// The payouts of held stakes that are due in this step.
-    fn due(&self, contract: ContractId, state: &State, step: Step) -> Vec<Payout>;
+    /// Adds what is due in this step out of one held stake.
+    fn due(&self, contract: ContractId, state: &State, stake: &Fact, step: Step, payouts: &mut Vec<Payout>);
     /// Whether the contract could come to hold a new stake in this step or later.
     fn may_take_more(&self, contract: ContractId, state: &State, step: Step) -> bool;
 }
 
 /// Compliant play.
 pub(crate) trait Strategy {
-    /// Lists the party's calls, each with whether its condition holds. The agenda adds the timing.
-    fn duties(&self, agenda: &mut Agenda<'_>);
+    /// The groups of calls that a party decides on.
+    fn topics(&self, party: Party) -> Vec<Topic>;
+    /// Lists the party's calls on one topic, each with whether its condition holds. The agenda adds the timing.
+    fn duties(&self, agenda: &mut Agenda<'_>, topic: Topic);
     fn step_name(&self, party: Party, action: Action) -> StepName;
     /// The steps that a party has, in order.
     fn steps(&self, party: Party) -> Vec<StepName>;

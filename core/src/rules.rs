@@ -3,7 +3,7 @@
 use crate::{
     Action, Amount, Call, Cause, ContractId, Deal, DealError, Decimal, Demand, Funds, Kind, Leg, Party,
     Payout, Rejection, Set, Signers, Site, State, Step, StepName, auction, digraph, mistake::Flaw,
-    protocol::Protocol, two_party, unit::Unit,
+    probe::Topic, protocol::Protocol, two_party, unit::Unit,
 };
 
 /// The rules of one deal.
@@ -12,6 +12,7 @@ pub struct Rules {
     deal: Deal,
     sites: Vec<Site>,
     contracts_of: Vec<Vec<ContractId>>,
+    pub(crate) topics_of: Vec<Vec<Topic>>,
     key_owners: Vec<Party>,
     legs: Vec<Leg>,
     pub(crate) unit: Unit,
@@ -85,8 +86,9 @@ impl Rules {
         let of =
             |party| (0..sites.len()).filter(|&contract| sites[contract].parties.contains(party)).collect();
         let contracts_of = (0..deal.parties.len()).map(of).collect();
+        let topics_of = (0..deal.parties.len()).map(|party| protocol.topics(party)).collect();
         let (key_owners, legs) = (protocol.key_owners(), protocol.legs());
-        Ok(Self { deal, sites, contracts_of, key_owners, legs, unit, protocol })
+        Ok(Self { deal, sites, contracts_of, topics_of, key_owners, legs, unit, protocol })
     }
 
     /// The deal.
@@ -201,17 +203,25 @@ impl Rules {
         sender: Option<Party>,
         call: &Call,
     ) -> Result<Vec<Payout>, Rejection> {
-        self.check(contract, state, step, sender, call)?;
+        let fact = self.accept(contract, state, step, sender, call)?;
         if call.action != Action::Settle {
-            state.record(call);
+            state.put(call.action, Some(fact));
         }
-        let payouts = self.protocol.due(contract, state, step);
+        let payouts = self.due(contract, state, step);
         state.release(&payouts);
         Ok(payouts)
     }
 
+    fn due(&self, contract: ContractId, state: &State, step: Step) -> Vec<Payout> {
+        let mut payouts = Vec::new();
+        for stake in state.held() {
+            self.protocol.due(contract, state, stake, step, &mut payouts);
+        }
+        payouts
+    }
+
     pub(crate) fn is_anything_due(&self, contract: ContractId, state: &State, step: Step) -> bool {
-        state.held().next().is_some() && !self.protocol.due(contract, state, step).is_empty()
+        !self.due(contract, state, step).is_empty()
     }
 
     /// Whether a contract is empty and will stay so, now that every step through `closed` is over.
@@ -243,18 +253,12 @@ impl Rules {
         let mut net = 0i128;
         for &contract in self.contracts_of(party) {
             let facts = states.get(contract).map_or(&[][..], |state| state.facts());
-            let premiums = facts.iter().filter(|fact| fact.call.action.funds() == Some(Funds::Premium));
-            for payout in premiums.flat_map(|fact| &fact.paid) {
-                let sign = i128::from(payout.to == party) - i128::from(payout.owner == party);
-                net =
-                    net.saturating_add(sign * self.unit.quanta_in(self.sites[contract].chain, payout.amount));
+            for payout in facts.iter().flat_map(|fact| &fact.paid) {
+                net = net.saturating_add(self.gain(party, contract, payout));
             }
         }
-        Standing {
-            safe: self.protocol.is_safe(party, &self.legs, states),
-            premium_net: self.unit.units(net),
-            premium_owed: self.unit.units(self.protocol.owed(party, &self.legs, states).signed()),
-        }
+        let (safe, premium_owed) = self.claim(party, states);
+        Standing { safe, premium_net: self.premium_units(net), premium_owed }
     }
 
     /// What a leg's sender is owed if it is locked in vain, in premium units, after rounding.

@@ -3,7 +3,10 @@
 //! Every protocol uses this one shape. Facts are only ever added, and they are kept in the order of
 //! their actions, so calls that commute lead to equal states.
 
-use crate::{Action, Call, Cause, Key, Party, Payout};
+use crate::{
+    Action, Amount, Call, Cause, Key, Party, Payout, Signers,
+    probe::{Read, Watch, Watcher},
+};
 
 /// An accepted call.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -41,11 +44,25 @@ impl Fact {
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct State {
     facts: Vec<Fact>,
+    watch: Watch,
 }
 
 impl State {
+    /// An empty state that reports all that is read of it.
+    pub fn watched(watcher: Watcher) -> Self {
+        Self { facts: Vec::new(), watch: Watch(Some(watcher)) }
+    }
+
+    /// Reports a question, about this state or about the party's sight of its chain.
+    pub(crate) fn note(&self, read: Read) {
+        if let Some(watcher) = &self.watch.0 {
+            watcher(read);
+        }
+    }
+
     /// Every accepted call except `Settle`, in the order of their actions.
     pub fn facts(&self) -> &[Fact] {
+        self.note(Read::Everything);
         &self.facts
     }
 
@@ -53,19 +70,39 @@ impl State {
         self.facts.binary_search_by_key(&action, |fact| fact.call.action)
     }
 
+    fn look_up(&self, action: Action, read: impl Fn(Action) -> Read) -> Option<&Fact> {
+        self.note(read(action));
+        self.facts.get(self.find(action).ok()?)
+    }
+
     /// The accepted call that took this action.
     pub fn get(&self, action: Action) -> Option<&Fact> {
-        self.facts.get(self.find(action).ok()?)
+        self.look_up(action, Read::Payouts)
     }
 
     /// Whether this action has been taken.
     pub fn has(&self, action: Action) -> bool {
-        self.find(action).is_ok()
+        self.look_up(action, Read::Taken).is_some()
+    }
+
+    pub(crate) fn signers(&self, action: Action) -> Option<&Signers> {
+        self.look_up(action, Read::Call).map(|fact| &fact.call.signers)
+    }
+
+    /// How many signatures an action's call has once this party has signed it too.
+    pub(crate) fn signatures_with(&self, action: Action, party: Party) -> Option<usize> {
+        let fact = self.look_up(action, |action| Read::Signatures(action, party))?;
+        Some(fact.call.signers.len_with(party))
+    }
+
+    /// One of [`State::held`].
+    pub(crate) fn stake(&self, action: Action) -> Option<&Fact> {
+        self.look_up(action, Read::Call).filter(|fact| fact.is_held())
     }
 
     /// The stakes that the contract still holds.
     pub fn held(&self) -> impl Iterator<Item = &Fact> {
-        self.facts.iter().filter(|fact| fact.is_held())
+        self.facts().iter().filter(|fact| fact.is_held())
     }
 
     pub(crate) fn has_key(&self, key: Key) -> bool {
@@ -73,26 +110,37 @@ impl State {
     }
 
     pub(crate) fn keys(&self) -> impl Iterator<Item = Key> {
+        self.note(Read::Keys);
         self.facts.iter().filter_map(|fact| match fact.call.action {
             Action::Reveal { key } => Some(key),
             _ => None,
         })
     }
 
-    pub(crate) fn bids(&self) -> impl Iterator<Item = (Party, &Fact)> {
+    /// Each bid's sender, its amount, and how many equal bids came before it.
+    pub(crate) fn bids(&self) -> impl Iterator<Item = (Party, Amount, usize)> {
+        self.note(Read::Bids);
         self.facts.iter().filter_map(|fact| match fact.call.action {
-            Action::Bid { bidder } => Some((bidder, fact)),
+            Action::Bid { bidder } => Some((bidder, fact.call.amount, fact.ties_before)),
             _ => None,
         })
     }
 
-    pub(crate) fn record(&mut self, call: &Call) {
+    pub(crate) fn fact_for(&self, call: &Call) -> Fact {
         let ties_before = match call.action {
-            Action::Bid { .. } => self.bids().filter(|(_, bid)| bid.call.amount == call.amount).count(),
+            Action::Bid { .. } => self.bids().filter(|&(_, amount, _)| amount == call.amount).count(),
             _ => 0,
         };
-        if let Err(place) = self.find(call.action) {
-            self.facts.insert(place, Fact { call: call.clone(), ties_before, paid: Vec::new() });
+        Fact { call: call.clone(), ties_before, paid: Vec::new() }
+    }
+
+    /// Sets or erases the fact of one action, whether or not a contract would.
+    pub fn put(&mut self, action: Action, fact: Option<Fact>) {
+        match (self.find(action), fact.filter(|fact| fact.call.action == action)) {
+            (Ok(place), Some(fact)) => self.facts[place] = fact,
+            (Ok(place), None) => drop(self.facts.remove(place)),
+            (Err(place), Some(fact)) => self.facts.insert(place, fact),
+            (Err(_), None) => {}
         }
     }
 

@@ -1,6 +1,9 @@
 //! The part of compliant play that all protocols share: when a call whose condition holds may be sent.
 
-use crate::{Action, Amount, Call, ContractId, Party, Rules, Set, Signers, State, Step, StepName};
+use crate::{
+    Action, Amount, Call, ContractId, Key, Party, Rules, Set, Signers, State, Step, StepName,
+    probe::{Read, Topic},
+};
 
 /// What a party knows of one contract.
 #[derive(Clone, Copy, Debug)]
@@ -71,10 +74,16 @@ pub struct Duty {
     pub(crate) timely: bool,
 }
 
-/// Collects a party's duties.
+impl Duty {
+    pub(crate) fn is_wanted(&self) -> bool {
+        self.ready && self.timely
+    }
+}
+
+/// Collects a party's duties. A strategy sees the view only through it, so that every read is reported.
 pub(crate) struct Agenda<'a> {
     rules: &'a Rules,
-    pub(crate) view: &'a View<'a>,
+    view: &'a View<'a>,
     duties: Vec<Duty>,
 }
 
@@ -87,8 +96,32 @@ impl<'a> Agenda<'a> {
         self.view.sights[contract].state
     }
 
-    pub(crate) fn closed(&self, contract: ContractId) -> Step {
-        self.view.sights[contract].closed
+    pub(crate) fn bid(&self) -> Option<Amount> {
+        self.view.bid
+    }
+
+    /// Whether the party has seen every block of the contract's chain through this step.
+    pub(crate) fn is_closed(&self, contract: ContractId, step: Step) -> bool {
+        self.state(contract).note(Read::Closed(step));
+        self.view.sights[contract].closed >= step
+    }
+
+    /// Whether a call sent now is sure to land by this step.
+    fn is_in_reach(&self, contract: ContractId, deadline: Step) -> bool {
+        self.state(contract).note(Read::Reach(deadline.saturating_add(1)));
+        self.view.sights[contract].reach.is_some_and(|step| step <= deadline)
+    }
+
+    /// Reports a question that concerns no one contract.
+    fn note(&self, read: Read) {
+        if let Some(&contract) = self.contracts().first() {
+            self.state(contract).note(read);
+        }
+    }
+
+    pub(crate) fn has_overheard(&self, key: Key) -> bool {
+        self.note(Read::Overheard(key));
+        self.view.overheard.contains(key)
     }
 
     pub(crate) fn contracts(&self) -> &'a [ContractId] {
@@ -105,6 +138,7 @@ impl<'a> Agenda<'a> {
 
     /// Whether the party's own secret or vote is out.
     pub(crate) fn is_out(&self, action: Action) -> bool {
+        self.note(Read::Disclosed(action));
         let sent = match action {
             Action::Reveal { key } => self.view.disclosed.keys.contains(key),
             _ => self.view.disclosed.vote,
@@ -116,9 +150,8 @@ impl<'a> Agenda<'a> {
     /// The longest chain has the latest deadline. One that the party has signed goes on as it is.
     pub(crate) fn relay(&self, action: Action, from: impl Iterator<Item = ContractId>) -> Option<Signers> {
         let me = self.me();
-        let seen =
-            from.filter_map(|contract| self.state(contract).get(action)).map(|fact| &fact.call.signers);
-        let longest = seen.max_by_key(|signers| signers.set().with(me).len())?;
+        let seen = from.filter_map(|source| Some((self.state(source).signatures_with(action, me)?, source)));
+        let longest = self.state(seen.max()?.1).signers(action)?;
         Some(if longest.set().contains(me) { longest.clone() } else { longest.then(me) })
     }
 
@@ -150,7 +183,7 @@ impl<'a> Agenda<'a> {
             deadline: demand.deadline,
             discloses: self.is_own(action) && !self.is_out(action),
             ready,
-            timely: self.closed(contract) < demand.deadline,
+            timely: !self.is_closed(contract, demand.deadline),
         });
     }
 
@@ -161,9 +194,7 @@ impl<'a> Agenda<'a> {
         // A late reveal leaks the secret all the same, so the first goes out only if it will land
         // in time on every contract that needs it.
         let out_of_reach: Vec<Action> = (self.duties.iter())
-            .filter(|duty| {
-                duty.discloses && sights[duty.contract].reach.is_none_or(|step| step > duty.deadline)
-            })
+            .filter(|duty| duty.discloses && !self.is_in_reach(duty.contract, duty.deadline))
             .map(|duty| duty.call.action)
             .collect();
         for duty in &mut self.duties {
@@ -174,11 +205,8 @@ impl<'a> Agenda<'a> {
 
     fn add_settlements(&mut self) {
         for &contract in self.contracts() {
-            if self.rules.is_anything_due(
-                contract,
-                self.state(contract),
-                self.closed(contract).saturating_add(1),
-            ) {
+            let Sight { state, closed, .. } = self.view.sights[contract];
+            if self.rules.is_anything_due(contract, state, closed.saturating_add(1)) {
                 self.owe(contract, Action::Settle, true);
             }
         }
@@ -188,12 +216,20 @@ impl<'a> Agenda<'a> {
 impl Rules {
     /// Every call that is the party's to make and not on chain, ready or not, in the order of its steps.
     pub(crate) fn duties(&self, view: &View<'_>) -> Vec<Duty> {
+        self.agenda(view, self.topics(view.me), true)
+    }
+
+    pub(crate) fn agenda(&self, view: &View<'_>, topics: &[Topic], settles: bool) -> Vec<Duty> {
         if view.sights.len() != self.sites().len() || view.me >= self.deal().parties.len() {
             return Vec::new();
         }
         let mut agenda = Agenda { rules: self, view, duties: Vec::new() };
-        self.protocol.duties(&mut agenda);
-        agenda.add_settlements();
+        for &topic in topics {
+            self.protocol.duties(&mut agenda, topic);
+        }
+        if settles {
+            agenda.add_settlements();
+        }
         agenda.add_timing();
         agenda.duties.sort_by_key(|duty| duty.step);
         agenda.duties
@@ -202,7 +238,7 @@ impl Rules {
     /// The compliant strategy: the calls that the party wants on chain now, in the order of its steps.
     pub fn wanted(&self, view: &View<'_>) -> Vec<Duty> {
         let mut duties = self.duties(view);
-        duties.retain(|duty| duty.ready && duty.timely);
+        duties.retain(Duty::is_wanted);
         duties
     }
 

@@ -2,5 +2,9 @@
 #![cfg(test)]
 
 mod deals;
+mod mistakes;
 mod scenarios;
+mod search;
 mod soak;
+mod sweep;
+mod unreduced;

@@ -11,9 +11,9 @@ use crate::{
 
 /// The parties that have bid, highest first. A tie goes to the earlier on chain.
 pub(crate) fn ranking(payment: &State) -> Vec<Party> {
-    let mut bids: Vec<(Party, &Fact)> = payment.bids().collect();
-    bids.sort_by_key(|(_, bid)| (Reverse(bid.call.amount), bid.ties_before));
-    bids.into_iter().map(|(bidder, _)| bidder).collect()
+    let mut bids: Vec<(Party, Amount, usize)> = payment.bids().collect();
+    bids.sort_by_key(|&(_, amount, ties_before)| (Reverse(amount), ties_before));
+    bids.into_iter().map(|(bidder, ..)| bidder).collect()
 }
 
 /// The bidder whom the contract's keys name, if it holds exactly one.
@@ -26,7 +26,7 @@ impl Sale {
     /// Pays the premium to each party that bid, and returns the rest.
     fn forfeit(&self, state: &State, deposit: &Fact, payouts: &mut Vec<Payout>) {
         let mut rest = deposit.call.amount;
-        for (bidder, _) in state.bids() {
+        for (bidder, ..) in state.bids() {
             let Some(less) = rest.checked_sub(self.premium_coins) else { break };
             rest = less;
             payouts
@@ -78,25 +78,21 @@ impl Contract for Sale {
         }
     }
 
-    fn due(&self, _: ContractId, state: &State, step: Step) -> Vec<Payout> {
-        let mut payouts = Vec::new();
+    fn due(&self, _: ContractId, state: &State, stake: &Fact, step: Step, payouts: &mut Vec<Payout>) {
         if step <= self.last_step() {
-            return payouts;
+            return;
         }
         let named = declared(state);
-        let buyer = named.filter(|bidder| ranking(state).first() == Some(bidder));
-        for stake in state.held() {
-            match (stake.call.action, named) {
-                (ESCROW_LOT, Some(bidder)) => payouts.push(stake.pay(SELLER, bidder, Cause::Redeemed)),
-                (Action::Bid { bidder }, _) if buyer == Some(bidder) => {
-                    payouts.push(stake.pay(bidder, SELLER, Cause::Redeemed));
-                }
-                (Action::Bid { bidder }, _) => payouts.push(stake.refund(bidder)),
-                (Action::Deposit, _) if buyer.is_none() => self.forfeit(state, stake, &mut payouts),
-                _ => payouts.push(stake.refund(SELLER)),
+        let is_sold = || named.is_some_and(|bidder| ranking(state).first() == Some(&bidder));
+        match (stake.call.action, named) {
+            (ESCROW_LOT, Some(bidder)) => payouts.push(stake.pay(SELLER, bidder, Cause::Redeemed)),
+            (Action::Bid { bidder }, _) if named == Some(bidder) && is_sold() => {
+                payouts.push(stake.pay(bidder, SELLER, Cause::Redeemed));
             }
+            (Action::Bid { bidder }, _) => payouts.push(stake.refund(bidder)),
+            (Action::Deposit, _) if !is_sold() => self.forfeit(state, stake, payouts),
+            _ => payouts.push(stake.refund(SELLER)),
         }
-        payouts
     }
 
     fn may_take_more(&self, contract: ContractId, _: &State, step: Step) -> bool {

@@ -2,46 +2,59 @@
 
 use super::{BID_DEADLINE, ESCROW_LOT, LOT, PAYMENT, SELLER, Sale, ranking};
 use crate::{
-    Action, ContractId, Party, Set, Signers, StepName, mistake::mistake, protocol::Strategy, strategy::Agenda,
+    Action, ContractId, Key, Party, Set, Signers, StepName, mistake::mistake, probe::Topic,
+    protocol::Strategy, strategy::Agenda,
 };
 
 impl Sale {
-    fn sell(&self, agenda: &mut Agenda<'_>) {
-        agenda.owe(LOT, ESCROW_LOT, true);
-        if self.hedged {
-            agenda.owe(PAYMENT, Action::Deposit, true);
-        }
+    fn declare(&self, agenda: &mut Agenda<'_>) {
         let ranked = ranking(agenda.state(PAYMENT));
         let Some(winner) = ranked.first() else { return };
         // Only the payment chain, confirmed through the deadline, shows that no higher bid came.
-        let is_final = ranked.len() == self.bidders || agenda.closed(PAYMENT) >= BID_DEADLINE;
+        let is_final = ranked.len() == self.bidders || agenda.is_closed(PAYMENT, BID_DEADLINE);
         for contract in [LOT, PAYMENT] {
             agenda.owe_signed(contract, Action::Reveal { key: winner - 1 }, &Signers::only(SELLER), is_final);
         }
     }
 
     fn bid(&self, agenda: &mut Agenda<'_>) {
-        if agenda.view.bid.is_some_and(|bid| bid >= self.reserve) {
+        if agenda.bid().is_some_and(|bid| bid >= self.reserve) {
             let covered = !self.hedged || agenda.state(PAYMENT).has(Action::Deposit);
             let on_offer = agenda.state(LOT).has(ESCROW_LOT);
             agenda.owe(PAYMENT, Action::Bid { bidder: agenda.me() }, covered && on_offer);
         }
-        if mistake!(self.flaw, BiddersDoNotRelay) {
-            return;
-        }
+    }
+
+    fn challenge(&self, agenda: &mut Agenda<'_>, key: Key) {
+        let action = Action::Reveal { key };
         for (from, to) in [(LOT, PAYMENT), (PAYMENT, LOT)] {
-            for action in agenda.state(from).keys().map(|key| Action::Reveal { key }) {
-                if let Some(signers) = agenda.relay(action, [from].into_iter()) {
-                    agenda.owe_signed(to, action, &signers, true);
-                }
+            if let Some(signers) = agenda.relay(action, [from].into_iter()) {
+                agenda.owe_signed(to, action, &signers, true);
             }
         }
     }
 }
 
 impl Strategy for Sale {
-    fn duties(&self, agenda: &mut Agenda<'_>) {
-        if agenda.me() == SELLER { self.sell(agenda) } else { self.bid(agenda) }
+    fn topics(&self, party: Party) -> Vec<Topic> {
+        let mut topics = vec![Topic::Stake(party)];
+        if party == SELLER {
+            topics.extend(self.hedged.then_some(Topic::Premium(party)));
+            topics.push(Topic::Declaration);
+        } else if !mistake!(self.flaw, BiddersDoNotRelay) {
+            topics.extend((0..self.bidders).map(Topic::Key));
+        }
+        topics
+    }
+
+    fn duties(&self, agenda: &mut Agenda<'_>, topic: Topic) {
+        match topic {
+            Topic::Stake(SELLER) => agenda.owe(LOT, ESCROW_LOT, true),
+            Topic::Stake(_) => self.bid(agenda),
+            Topic::Premium(_) => agenda.owe(PAYMENT, Action::Deposit, true),
+            Topic::Key(key) => self.challenge(agenda, key),
+            _ => self.declare(agenda),
+        }
     }
 
     fn step_name(&self, party: Party, action: Action) -> StepName {

@@ -90,13 +90,14 @@ impl Engine {
             .map_or(Amount::ZERO, |left| left.min(edge.amount))
     }
 
-    fn payout(&self, state: &State, stake: &Fact, step: Step, commits: bool) -> Option<Payout> {
+    fn payout(&self, contract: ContractId, state: &State, stake: &Fact, step: Step) -> Option<Payout> {
         let is_over = step > self.last_step();
         let never_activated = |transfer| step > self.end_of_phase(2) && !self.is_activated(state, transfer);
         match stake.call.action {
             Action::Transfer { transfer } => {
                 let edge = &self.graph.edges[transfer];
-                if commits {
+                let has_every_key = (0..self.leaders.len()).all(|key| state.has_key(key));
+                if has_every_key && !self.may_take_more(contract, state, step) {
                     let amount = self.left_after_trades(state, transfer);
                     return Some(Payout { amount, ..stake.pay(edge.from, edge.to, Cause::Redeemed) });
                 }
@@ -186,10 +187,8 @@ impl Contract for Engine {
         }
     }
 
-    fn due(&self, contract: ContractId, state: &State, step: Step) -> Vec<Payout> {
-        let commits =
-            state.keys().count() == self.leaders.len() && !self.may_take_more(contract, state, step);
-        state.held().filter_map(|stake| self.payout(state, stake, step, commits)).collect()
+    fn due(&self, contract: ContractId, state: &State, stake: &Fact, step: Step, payouts: &mut Vec<Payout>) {
+        payouts.extend(self.payout(contract, state, stake, step));
     }
 
     /// Once no transfer can be made, either the premiums' deadlines have passed, or the contract holds

@@ -2,22 +2,13 @@
 
 use super::{Engine, contract::is_made};
 use crate::{
-    Action, ContractId, Key, Party, Scheme, Set, Signers, State, StepName, mistake::mistake,
+    Action, ContractId, Key, Party, Scheme, Set, Signers, State, StepName, mistake::mistake, probe::Topic,
     protocol::Strategy, strategy::Agenda,
 };
 
 impl Engine {
     fn state_of<'a>(&self, agenda: &Agenda<'a>, transfer: usize) -> &'a State {
         agenda.state(self.contract_of[transfer])
-    }
-
-    /// The contracts of these transfers, each once.
-    fn contracts_of(&self, transfers: &[usize]) -> Vec<ContractId> {
-        let mut contracts: Vec<ContractId> =
-            transfers.iter().map(|&transfer| self.contract_of[transfer]).collect();
-        contracts.sort_unstable();
-        contracts.dedup();
-        contracts
     }
 
     fn has_escrow_premium(&self, agenda: &Agenda<'_>, transfer: usize) -> bool {
@@ -29,8 +20,7 @@ impl Engine {
     fn path(&self, agenda: &Agenda<'_>, key: Key) -> Option<Signers> {
         let me = agenda.me();
         let path_on = |&transfer: &usize| {
-            let fact = self.state_of(agenda, transfer).get(Action::RedemptionPremium { transfer, key })?;
-            Some(&fact.call.signers)
+            self.state_of(agenda, transfer).signers(Action::RedemptionPremium { transfer, key })
         };
         if let Some(own) = self.graph.incoming[me].iter().find_map(path_on) {
             return Some(own.clone());
@@ -39,106 +29,109 @@ impl Engine {
         seen.max_by_key(|path| path.len()).map(|path| path.then(me))
     }
 
-    fn deposit_along_paths(&self, agenda: &mut Agenda<'_>) {
+    fn deposit_escrow_premium(&self, agenda: &mut Agenda<'_>, transfer: usize) {
+        let ready = self.scheme == Some(Scheme::Tree)
+            || self.needs(transfer).all(|need| self.has_escrow_premium(agenda, need));
+        agenda.owe(self.contract_of[transfer], Action::EscrowPremium { transfer }, ready);
+    }
+
+    fn deposit_redemption_premiums(&self, agenda: &mut Agenda<'_>, key: Key) {
         let me = agenda.me();
-        for &transfer in &self.graph.outgoing[me] {
-            let ready = self.needs(transfer).all(|need| self.has_escrow_premium(agenda, need));
-            agenda.owe(self.contract_of[transfer], Action::EscrowPremium { transfer }, ready);
-        }
         let incoming = &self.graph.incoming[me];
-        for (key, &leader) in self.leaders.iter().enumerate() {
-            let Some(path) = (if leader == me { Some(Signers::only(me)) } else { self.path(agenda, key) })
-            else {
-                continue;
-            };
-            let ready =
-                leader != me || incoming.iter().all(|&transfer| self.has_escrow_premium(agenda, transfer));
-            for &transfer in incoming {
-                agenda.owe_signed(
-                    self.contract_of[transfer],
-                    Action::RedemptionPremium { transfer, key },
-                    &path,
-                    ready,
-                );
-            }
-        }
-    }
-
-    fn deposit_and_vote(&self, agenda: &mut Agenda<'_>) {
-        let me = agenda.me();
-        let (incoming, outgoing) = (&self.graph.incoming[me], &self.graph.outgoing[me]);
-        for &transfer in outgoing {
-            agenda.owe(self.contract_of[transfer], Action::EscrowPremium { transfer }, true);
-        }
-        for &transfer in incoming {
-            for key in 0..self.leaders.len() {
-                agenda.owe(self.contract_of[transfer], Action::RedemptionPremium { transfer, key }, true);
-            }
-        }
-        let funded =
-            incoming.iter().chain(outgoing).all(|&t| self.has_all_premiums(self.state_of(agenda, t), t));
-        let watched = match mistake!(self.flaw, RelayOutgoingVotesOnly) {
-            true => self.contracts_of(outgoing),
-            false => agenda.contracts().to_vec(),
+        let (path, ready) = if self.scheme == Some(Scheme::Tree) {
+            (Signers::none(), true)
+        } else if self.leaders[key] == me {
+            (Signers::only(me), incoming.iter().all(|&transfer| self.has_escrow_premium(agenda, transfer)))
+        } else {
+            let Some(path) = self.path(agenda, key) else { return };
+            (path, true)
         };
-        // Every vote goes to all the party's contracts, so that they all activate or none does.
-        for voter in 0..self.graph.parties() {
-            let action = Action::Vote { voter };
-            let relayed = agenda.relay(action, watched.iter().copied());
-            let ready = voter != me || funded || agenda.is_out(action);
-            if let Some(signers) = relayed.or_else(|| (voter == me).then(|| Signers::only(me))) {
-                for &contract in agenda.contracts() {
-                    agenda.owe_signed(contract, action, &signers, ready);
-                }
-            }
+        for &transfer in incoming {
+            let action = Action::RedemptionPremium { transfer, key };
+            agenda.owe_signed(self.contract_of[transfer], action, &path, ready);
         }
     }
 
-    fn make_transfers(&self, agenda: &mut Agenda<'_>) {
-        for &transfer in &self.graph.outgoing[agenda.me()] {
-            let activated = self.is_activated(self.state_of(agenda, transfer), transfer)
-                || mistake!(self.flaw, UnactivatedTransfer);
-            let ready =
-                activated && self.needs(transfer).all(|need| is_made(self.state_of(agenda, need), need));
-            agenda.owe(self.contract_of[transfer], Action::Transfer { transfer }, ready);
+    /// Carries a hashkey or vote from any of `sources` to all of `targets`. The party that it starts
+    /// with signs it first, once `may_start` holds.
+    fn pass_on(
+        agenda: &mut Agenda<'_>,
+        (action, first): (Action, Party),
+        (sources, targets): (&[ContractId], &[ContractId]),
+        may_start: impl Fn(&Agenda<'_>) -> bool,
+    ) {
+        if targets.iter().all(|&contract| agenda.state(contract).has(action)) {
+            return;
         }
+        let is_own = first == agenda.me();
+        let relayed = agenda.relay(action, sources.iter().copied());
+        let Some(signers) = relayed.or_else(|| is_own.then(|| Signers::only(first))) else { return };
+        let ready = !is_own || agenda.is_out(action) || may_start(agenda);
+        for &contract in targets {
+            agenda.owe_signed(contract, action, &signers, ready);
+        }
+    }
+
+    /// Every vote goes to all the party's contracts, so that they all activate or none does.
+    fn vote(&self, agenda: &mut Agenda<'_>, voter: Party) {
+        let (me, all) = (agenda.me(), agenda.contracts());
+        let watched = if mistake!(self.flaw, RelayOutgoingVotesOnly) { &self.sources[me] } else { all };
+        Self::pass_on(agenda, (Action::Vote { voter }, voter), (watched, all), |agenda| {
+            let mut own = self.graph.incoming[me].iter().chain(&self.graph.outgoing[me]);
+            own.all(|&transfer| self.has_all_premiums(self.state_of(agenda, transfer), transfer))
+        });
+    }
+
+    fn make_transfer(&self, agenda: &mut Agenda<'_>, transfer: usize) {
+        let activated = self.is_activated(self.state_of(agenda, transfer), transfer)
+            || mistake!(self.flaw, UnactivatedTransfer);
+        let ready = activated && self.needs(transfer).all(|need| is_made(self.state_of(agenda, need), need));
+        agenda.owe(self.contract_of[transfer], Action::Transfer { transfer }, ready);
     }
 
     /// A leader reveals once it is sure to be paid in full, or sure that it has nothing to lose.
     fn may_reveal(&self, agenda: &Agenda<'_>) -> bool {
+        let me = agenda.me();
         let made = |&transfer: &usize| is_made(self.state_of(agenda, transfer), transfer);
-        let (incoming, outgoing) = (&self.graph.incoming[agenda.me()], &self.graph.outgoing[agenda.me()]);
-        let is_over = outgoing.iter().all(|&t| agenda.closed(self.contract_of[t]) >= self.end_of_phase(3));
-        let idle = !outgoing.iter().any(made) && !mistake!(self.flaw, IdleLeaderKeepsKey);
-        incoming.iter().all(made) || (is_over && (idle || mistake!(self.flaw, RevealWithoutIncoming)))
+        let is_over =
+            || self.sources[me].iter().all(|&source| agenda.is_closed(source, self.end_of_phase(3)));
+        let is_idle =
+            || !self.graph.outgoing[me].iter().any(made) && !mistake!(self.flaw, IdleLeaderKeepsKey);
+        self.graph.incoming[me].iter().all(made)
+            || (is_over() && (is_idle() || mistake!(self.flaw, RevealWithoutIncoming)))
     }
 
-    fn present_keys(&self, agenda: &mut Agenda<'_>) {
-        let me = agenda.me();
-        let (sources, targets) =
-            (self.contracts_of(&self.graph.outgoing[me]), self.contracts_of(&self.graph.incoming[me]));
-        for (key, &leader) in self.leaders.iter().enumerate() {
-            let action = Action::Reveal { key };
-            let relayed = agenda.relay(action, sources.iter().copied());
-            let ready = leader != me || agenda.is_out(action) || self.may_reveal(agenda);
-            if let Some(signers) = relayed.or_else(|| (leader == me).then(|| Signers::only(me))) {
-                for &contract in &targets {
-                    agenda.owe_signed(contract, action, &signers, ready);
-                }
-            }
-        }
+    fn present_key(&self, agenda: &mut Agenda<'_>, key: Key) {
+        let route = (&self.sources[agenda.me()][..], &self.targets[agenda.me()][..]);
+        Self::pass_on(agenda, (Action::Reveal { key }, self.leaders[key]), route, |agenda| {
+            self.may_reveal(agenda)
+        });
     }
 }
 
 impl Strategy for Engine {
-    fn duties(&self, agenda: &mut Agenda<'_>) {
-        match self.scheme {
-            Some(Scheme::Paths) => self.deposit_along_paths(agenda),
-            Some(Scheme::Tree) => self.deposit_and_vote(agenda),
-            None => {}
+    fn topics(&self, party: Party) -> Vec<Topic> {
+        let (outgoing, keys) = (self.graph.outgoing[party].iter().copied(), 0..self.leaders.len());
+        let mut topics = Vec::new();
+        if self.scheme.is_some() {
+            topics.extend(outgoing.clone().map(Topic::Premium).chain(keys.clone().map(Topic::Redemption)));
         }
-        self.make_transfers(agenda);
-        self.present_keys(agenda);
+        if self.scheme == Some(Scheme::Tree) {
+            topics.extend((0..self.graph.parties()).map(Topic::Vote));
+        }
+        topics.extend(outgoing.map(Topic::Stake).chain(keys.map(Topic::Key)));
+        topics
+    }
+
+    fn duties(&self, agenda: &mut Agenda<'_>, topic: Topic) {
+        match topic {
+            Topic::Premium(transfer) => self.deposit_escrow_premium(agenda, transfer),
+            Topic::Redemption(key) => self.deposit_redemption_premiums(agenda, key),
+            Topic::Vote(voter) => self.vote(agenda, voter),
+            Topic::Stake(transfer) => self.make_transfer(agenda, transfer),
+            Topic::Key(key) => self.present_key(agenda, key),
+            Topic::Declaration => {}
+        }
     }
 
     fn step_name(&self, _: Party, action: Action) -> StepName {

@@ -21,6 +21,9 @@ pub(crate) struct Engine {
     pub(super) contract_of: Vec<ContractId>,
     /// For each contract, its transfers.
     pub(super) transfers_in: Vec<Vec<usize>>,
+    /// For each party, the contracts of its outgoing transfers and of its incoming ones.
+    pub(super) sources: Vec<Vec<ContractId>>,
+    pub(super) targets: Vec<Vec<ContractId>>,
     pub(super) depths: Vec<Step>,
     largest_depth: Step,
     /// For each transfer, its escrow premium in quanta.
@@ -97,6 +100,8 @@ impl Engine {
             sites: Vec::new(),
             contract_of: Vec::new(),
             transfers_in: Vec::new(),
+            sources: Vec::new(),
+            targets: Vec::new(),
             depths: vec![0; order.len()],
             largest_depth: 0,
             escrow: vec![Amount::ZERO; order.len()],
@@ -136,6 +141,14 @@ impl Engine {
             self.transfers_in[contract].push(index);
             self.contract_of.push(contract);
         }
+        let contracts = |transfers: &Vec<usize>| {
+            let mut contracts: Vec<ContractId> = transfers.iter().map(|&t| self.contract_of[t]).collect();
+            contracts.sort_unstable();
+            contracts.dedup();
+            contracts
+        };
+        self.sources = self.graph.outgoing.iter().map(contracts).collect();
+        self.targets = self.graph.incoming.iter().map(contracts).collect();
     }
 
     fn size_premiums(&mut self, scheme: Scheme, order: &[usize]) -> Result<(), DealError> {

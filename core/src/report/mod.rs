@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 pub use timeline::{Lock, Moment, MomentKind};
 
-use crate::{Decimal, Deviation, Funds, History, Leg, Party, State, Status};
+use crate::{Decimal, Deviation, Funds, History, Leg, Party, Rules, State, Status};
 
 /// How much of the deal went through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -115,6 +115,20 @@ impl Report {
     }
 }
 
+impl Rules {
+    /// How much of the deal has gone through, given the state of every contract.
+    pub fn outcome(&self, states: &[&State]) -> Outcome {
+        let redeemed = self.legs().iter().filter(|leg| self.status(leg, states) == Status::Redeemed).count();
+        // Of an auction's legs, only the lot and one bid can be redeemed.
+        let all = if self.deal().transfers().is_empty() { 2 } else { self.legs().len() };
+        match redeemed {
+            0 => Outcome::Aborted,
+            _ if redeemed == all => Outcome::Completed,
+            _ => Outcome::Partial,
+        }
+    }
+}
+
 impl History {
     /// Judges the deal. `cast` has each party's deviations, and `block_ms` is the slowest chain's interval.
     pub fn report(&self, cast: &[Vec<Deviation>], block_ms: u64) -> Report {
@@ -156,16 +170,7 @@ impl History {
 
     /// How much of the deal has gone through.
     pub fn outcome(&self) -> Outcome {
-        let (rules, states) = (self.rules(), self.states().iter().collect::<Vec<_>>());
-        let redeemed =
-            rules.legs().iter().filter(|leg| rules.status(leg, &states) == Status::Redeemed).count();
-        // Of an auction's legs, only the lot and one bid can be redeemed.
-        let all = if rules.deal().transfers().is_empty() { 2 } else { rules.legs().len() };
-        match redeemed {
-            0 => Outcome::Aborted,
-            _ if redeemed == all => Outcome::Completed,
-            _ => Outcome::Partial,
-        }
+        self.rules().outcome(&self.states().iter().collect::<Vec<_>>())
     }
 
     /// Parties may act before the start, and the blocks in which they did count too.

@@ -88,8 +88,8 @@ impl Contract for Swap {
         }
     }
 
-    fn due(&self, contract: ContractId, state: &State, step: Step) -> Vec<Payout> {
-        state.held().filter_map(|stake| self.payout(contract, state, stake, step)).collect()
+    fn due(&self, contract: ContractId, state: &State, stake: &Fact, step: Step, payouts: &mut Vec<Payout>) {
+        payouts.extend(self.payout(contract, state, stake, step));
     }
 
     fn may_take_more(&self, contract: ContractId, state: &State, step: Step) -> bool {

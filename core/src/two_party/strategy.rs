@@ -5,30 +5,41 @@ use super::{
     terms::{Swap, owner},
 };
 use crate::{
-    Action, ContractId, Party, Set, StepName, mistake::mistake, protocol::Strategy, strategy::Agenda,
+    Action, ContractId, Party, Set, StepName, mistake::mistake, probe::Topic, protocol::Strategy,
+    strategy::Agenda,
 };
 
 impl Strategy for Swap {
-    fn duties(&self, agenda: &mut Agenda<'_>) {
+    fn topics(&self, _: Party) -> Vec<Topic> {
+        let rounds = (0..self.rounds()).flat_map(|level| [Topic::Stake(level), Topic::Key(level)]);
+        (self.top > 0).then_some(Topic::Premium(self.top)).into_iter().chain(rounds).collect()
+    }
+
+    fn duties(&self, agenda: &mut Agenda<'_>, topic: Topic) {
         let (me, zero, one) = (agenda.me(), agenda.state(0), agenda.state(1));
-        if self.top > 0 {
-            // The second depositor waits for the first.
-            let contract = (me + self.top) % 2;
-            agenda.owe(contract, Action::Lock { level: self.top }, contract == 1 || is_locked(one, self.top));
-        }
-        for level in 0..self.rounds() {
-            let (lock, reveal) = (Action::Lock { level }, Action::Reveal { key: level });
-            if owner(0, level) == me {
-                agenda.owe(0, lock, self.is_covered(zero, level) && self.is_covered(one, level));
-                // Even a leader that has locked nothing presents its secret: its premium hangs on it.
-                let gives_up = mistake!(self.flaw, LeaderGivesUp) && !is_locked(zero, level);
-                agenda.owe(1, reveal, is_locked(one, level) && !gives_up);
-            } else {
-                agenda.owe(1, lock, is_locked(zero, level) && self.is_covered(one, level));
-                if one.has_key(level) || agenda.view.overheard.contains(level) {
-                    agenda.owe(0, reveal, is_locked(zero, level));
-                }
+        let leads = |level| owner(0, level) == me;
+        match topic {
+            Topic::Premium(level) => {
+                // The second depositor waits for the first.
+                let contract = (me + level) % 2;
+                agenda.owe(contract, Action::Lock { level }, contract == 1 || is_locked(one, level));
             }
+            Topic::Stake(level) if leads(level) => {
+                let covered = self.is_covered(zero, level) && self.is_covered(one, level);
+                agenda.owe(0, Action::Lock { level }, covered);
+            }
+            Topic::Stake(level) => {
+                agenda.owe(1, Action::Lock { level }, is_locked(zero, level) && self.is_covered(one, level));
+            }
+            Topic::Key(key) if leads(key) => {
+                // Even a leader that has locked nothing presents its secret: its premium hangs on it.
+                let gives_up = mistake!(self.flaw, LeaderGivesUp) && !is_locked(zero, key);
+                agenda.owe(1, Action::Reveal { key }, is_locked(one, key) && !gives_up);
+            }
+            Topic::Key(key) if one.has_key(key) || agenda.has_overheard(key) => {
+                agenda.owe(0, Action::Reveal { key }, is_locked(zero, key));
+            }
+            _ => {}
         }
     }
 

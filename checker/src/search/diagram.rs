@@ -1,0 +1,299 @@
+//! Sets of states, as reduced and shared decision diagrams over many-valued variables.
+//!
+//! The binary-diagram crates would need several bits for each variable and a primed copy of each to
+//! express a move. Here a move changes one variable, and [`Store::image`] does that in one pass.
+
+use std::hash::BuildHasher;
+
+use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+
+use super::budget::Meter;
+
+/// A variable's place in the order, from the top.
+pub(super) type Var = usize;
+
+/// A set of one variable's values.
+pub(super) type Mask = u128;
+
+/// A set of states. Equal sets of one [`Store`] are equal numbers.
+pub(super) type States = u32;
+pub(super) const NONE: States = 0;
+pub(super) const ALL: States = 1;
+
+/// The values in a mask, smallest first.
+pub(super) fn values(mut mask: Mask) -> impl Iterator<Item = usize> {
+    std::iter::from_fn(move || {
+        let value = (mask != 0).then(|| mask.trailing_zeros() as usize);
+        mask &= mask.wrapping_sub(1);
+        value
+    })
+}
+
+/// A change of one variable.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Move {
+    pub(super) var: Var,
+    /// The values that it may have before: some of the first two.
+    pub(super) from: Mask,
+    /// The states that the change may lead to.
+    pub(super) into: States,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    And = 1,
+    Or,
+    Minus,
+}
+
+#[derive(Clone, Copy)]
+struct Node {
+    var: u32,
+    first_child: u32,
+}
+
+/// Holds diagrams. Once its meter has run out, every result is meaningless and comes at once.
+pub(super) struct Store<'a> {
+    pub(super) meter: &'a Meter<'a>,
+    arities: Vec<usize>,
+    nodes: Vec<Node>,
+    children: Vec<States>,
+    /// Every node, by open addressing on its variable and children.
+    unique: Vec<States>,
+    /// Recent results: an operation, its two operands, and the answer.
+    recent: Vec<[u32; 4]>,
+    /// The children of the nodes under construction.
+    stack: Vec<States>,
+}
+
+impl<'a> Store<'a> {
+    pub(super) fn new(arities: Vec<usize>, meter: &'a Meter<'a>) -> Self {
+        let end = Node { var: arities.len() as u32, first_child: 0 };
+        let (unique, recent) = (vec![NONE; 1 << 10], vec![[0; 4]; 1 << 10]);
+        Self { meter, arities, nodes: vec![end; 2], children: Vec::new(), unique, recent, stack: Vec::new() }
+    }
+
+    pub(super) fn variables(&self) -> usize {
+        self.arities.len()
+    }
+
+    pub(super) fn arity(&self, var: Var) -> usize {
+        self.arities[var]
+    }
+
+    /// The first variable on which membership depends.
+    pub(super) fn top(&self, set: States) -> Var {
+        self.nodes[set as usize].var as usize
+    }
+
+    /// The set with one variable fixed, which must be no lower than its top.
+    pub(super) fn child(&self, set: States, var: Var, value: usize) -> States {
+        let node = self.nodes[set as usize];
+        if node.var as usize == var { self.children[node.first_child as usize + value] } else { set }
+    }
+
+    fn children_of(&self, set: States) -> &[States] {
+        let node = self.nodes[set as usize];
+        &self.children[node.first_child as usize..][..self.arities[node.var as usize]]
+    }
+
+    /// The set that is `child(value)` where the variable has that value.
+    pub(super) fn branch(&mut self, var: Var, mut child: impl FnMut(&mut Self, usize) -> States) -> States {
+        let base = self.stack.len();
+        for value in 0..self.arities[var] {
+            let next = child(self, value);
+            self.stack.push(next);
+        }
+        let set = self.intern(var, base);
+        self.stack.truncate(base);
+        set
+    }
+
+    /// Where a node is in the table, or else the free place where it belongs.
+    fn place(&self, var: Var, children: &[States]) -> usize {
+        let mut place = FxBuildHasher.hash_one((var, children)) as usize;
+        loop {
+            place &= self.unique.len() - 1;
+            let known = self.unique[place];
+            if known == NONE || (self.top(known) == var && self.children_of(known) == children) {
+                return place;
+            }
+            place += 1;
+        }
+    }
+
+    fn intern(&mut self, var: Var, base: usize) -> States {
+        let children = &self.stack[base..];
+        if children.iter().all(|&child| child == children[0]) {
+            return children[0];
+        }
+        let place = self.place(var, children);
+        if self.unique[place] != NONE {
+            return self.unique[place];
+        }
+        // A node takes its own 8 bytes, 4 for each child, and up to 48 in the two tables.
+        if !self.meter.spend(56 + 4 * children.len()) {
+            return NONE;
+        }
+        let set = self.nodes.len() as States;
+        self.nodes.push(Node { var: var as u32, first_child: self.children.len() as u32 });
+        self.children.extend_from_slice(children);
+        self.unique[place] = set;
+        if self.nodes.len() * 2 > self.unique.len() {
+            self.enlarge();
+        }
+        set
+    }
+
+    fn enlarge(&mut self) {
+        self.unique = vec![NONE; self.unique.len() * 2];
+        self.recent = vec![[0; 4]; self.unique.len() / 2];
+        for set in 2..self.nodes.len() as States {
+            let place = self.place(self.top(set), self.children_of(set));
+            self.unique[place] = set;
+        }
+    }
+
+    fn remembered(&mut self, key: [u32; 3], work: impl FnOnce(&mut Self) -> States) -> States {
+        let hash = FxBuildHasher.hash_one((key[0], key[1], key[2])) as usize;
+        let [operation, left, right, known] = self.recent[hash & (self.recent.len() - 1)];
+        if [operation, left, right] == key {
+            return known;
+        }
+        let result = if self.meter.spend(0) { work(self) } else { NONE };
+        let place = hash & (self.recent.len() - 1);
+        self.recent[place] = [key[0], key[1], key[2], result];
+        result
+    }
+
+    #[inline]
+    fn combine(&mut self, operation: Operation, left: States, right: States) -> States {
+        let (low, high) = (left.min(right), left.max(right));
+        match operation {
+            Operation::And if low == NONE || low == high => low,
+            Operation::And if low == ALL => high,
+            Operation::Or if low == NONE || low == high => high,
+            Operation::Or if low == ALL => ALL,
+            Operation::Minus if left == NONE || right == ALL || left == right => NONE,
+            Operation::Minus if right == NONE => left,
+            Operation::Minus => self.descend(operation, left, right),
+            _ => self.descend(operation, low, high),
+        }
+    }
+
+    fn descend(&mut self, operation: Operation, left: States, right: States) -> States {
+        self.remembered([operation as u32, left, right], |store| {
+            let var = store.top(left).min(store.top(right));
+            store.branch(var, |store, value| {
+                store.combine(operation, store.child(left, var, value), store.child(right, var, value))
+            })
+        })
+    }
+
+    pub(super) fn and(&mut self, left: States, right: States) -> States {
+        self.combine(Operation::And, left, right)
+    }
+
+    pub(super) fn or(&mut self, left: States, right: States) -> States {
+        self.combine(Operation::Or, left, right)
+    }
+
+    pub(super) fn minus(&mut self, left: States, right: States) -> States {
+        self.combine(Operation::Minus, left, right)
+    }
+
+    /// Adds states to a set.
+    pub(super) fn add(&mut self, set: &mut States, more: States) {
+        *set = self.or(*set, more);
+    }
+
+    /// The states in which each of these variables, listed from the top, has a value in its mask.
+    pub(super) fn cube(&mut self, masks: impl DoubleEndedIterator<Item = (Var, Mask)>) -> States {
+        masks.rev().fold(ALL, |below, (var, mask)| {
+            self.branch(var, |_, value| if mask >> value & 1 == 1 { below } else { NONE })
+        })
+    }
+
+    /// The states in which one variable has a value in the mask.
+    pub(super) fn having(&mut self, var: Var, mask: Mask) -> States {
+        self.cube([(var, mask)].into_iter())
+    }
+
+    /// The states that a move leads to from a set.
+    pub(super) fn image(&mut self, set: States, step: Move) -> States {
+        if set == NONE || step.into == NONE {
+            return NONE;
+        }
+        self.remembered([4 * (step.var as u32 + 1) + step.from as u32, set, step.into], |store| {
+            let var = store.top(set).min(store.top(step.into)).min(step.var);
+            if var < step.var {
+                return store.branch(var, |store, value| {
+                    let into = store.child(step.into, var, value);
+                    store.image(store.child(set, var, value), Move { into, ..step })
+                });
+            }
+            let before =
+                values(step.from).fold(NONE, |sum, value| store.or(sum, store.child(set, var, value)));
+            store.branch(var, |store, value| store.and(before, store.child(step.into, var, value)))
+        })
+    }
+
+    /// Whether two sets share a state. Unlike [`Store::and`], it makes no node and stops at the first.
+    pub(super) fn overlaps(&mut self, left: States, right: States) -> bool {
+        if left.min(right) <= ALL || left == right {
+            return left.min(right) != NONE;
+        }
+        let answer = self.remembered([0, left, right], |store| {
+            let var = store.top(left).min(store.top(right));
+            let mut values = 0..store.arity(var);
+            values
+                .any(|value| store.overlaps(store.child(left, var, value), store.child(right, var, value)))
+                .into()
+        });
+        answer == ALL
+    }
+
+    /// Whether a set holds this state.
+    pub(super) fn contains(&self, mut set: States, state: &[usize]) -> bool {
+        while set > ALL {
+            set = self.children_of(set)[state[self.top(set)]];
+        }
+        set == ALL
+    }
+
+    /// Whether a set holds a state in which every variable has a value in its mask. No mask is empty.
+    pub(super) fn meets(&self, set: States, masks: &[Mask]) -> bool {
+        let (mut open, mut seen) = (vec![set], FxHashSet::default());
+        while let Some(set) = open.pop() {
+            if set == ALL {
+                return true;
+            }
+            if set != NONE && seen.insert(set) {
+                open.extend(values(masks[self.top(set)]).map(|value| self.children_of(set)[value]));
+            }
+        }
+        false
+    }
+
+    /// The number of states in a set, up to the largest that fits.
+    pub(super) fn count(&self, set: States) -> u128 {
+        self.count_from(0, set, &mut FxHashMap::default())
+    }
+
+    fn count_from(&self, var: Var, set: States, known: &mut FxHashMap<States, u128>) -> u128 {
+        let top = self.top(set);
+        let below = match known.get(&set) {
+            _ if set == NONE => return 0,
+            _ if set == ALL => 1,
+            Some(&count) => count,
+            None => {
+                let counts =
+                    self.children_of(set).iter().map(|&child| self.count_from(top + 1, child, known));
+                let count = counts.fold(0, u128::saturating_add);
+                known.insert(set, count);
+                count
+            }
+        };
+        self.arities[var..top].iter().fold(below, |count, &arity| count.saturating_mul(arity as u128))
+    }
+}

@@ -1,0 +1,134 @@
+//! The net premiums in a set of final states, without listing the states.
+//!
+//! A net premium is a sum of terms, each of which counts in one set of states. The walk goes down the
+//! diagram with what is left of those sets, and remembers the answer for each node and remainder.
+
+use std::rc::Rc;
+
+use rustc_hash::FxHashMap;
+
+use super::{
+    diagram::{ALL, NONE, States, Store, Var},
+    layout::TAKEN,
+};
+
+/// An amount that counts in a set of states.
+pub(super) type Term = (States, i128);
+
+/// Sums in rising order, each with the fewest calls that lead to it.
+type Sums = Rc<[(i128, usize)]>;
+
+/// A place in [`Payoffs::remainders`].
+type Remainder = u32;
+
+/// One way down from a node: its child, what is left of the terms, and the sum of those that now count.
+type Way = (States, Remainder, i128);
+
+pub(super) struct Payoffs<'a> {
+    store: &'a Store<'a>,
+    /// Terms that are not yet decided, and the first variable on which any depends.
+    remainders: Vec<(Rc<[Term]>, Var)>,
+    places: FxHashMap<Rc<[Term]>, Remainder>,
+    fixed: FxHashMap<(Remainder, u8), (Remainder, i128)>,
+    known: FxHashMap<(States, Remainder), Sums>,
+    start: (Remainder, i128),
+}
+
+impl<'a> Payoffs<'a> {
+    pub(super) fn new(store: &'a Store<'a>, terms: Vec<Term>) -> Self {
+        let (remainders, places, fixed, known) = Default::default();
+        let mut payoffs = Self { store, remainders, places, fixed, known, start: (0, 0) };
+        payoffs.start = payoffs.remainder(terms);
+        payoffs
+    }
+
+    fn remainder(&mut self, mut terms: Vec<Term>) -> (Remainder, i128) {
+        let decided =
+            terms.iter().filter(|term| term.0 == ALL).fold(0, |sum, term| term.1.saturating_add(sum));
+        terms.retain(|term| term.0 > ALL);
+        terms.sort_unstable();
+        terms.dedup_by(|term, kept| {
+            let is_alike = term.0 == kept.0;
+            kept.1 = kept.1.saturating_add(if is_alike { term.1 } else { 0 });
+            is_alike
+        });
+        let place = *self.places.entry(terms.into()).or_insert_with_key(|terms| {
+            let top = terms.iter().map(|term| self.store.top(term.0)).min().unwrap_or(self.store.variables());
+            self.store.meter.spend(96 + size_of_val(&**terms));
+            self.remainders.push((terms.clone(), top));
+            self.remainders.len() as Remainder - 1
+        });
+        (place, decided)
+    }
+
+    fn top(&self, set: States, remainder: Remainder) -> Var {
+        self.store.top(set).min(self.remainders[remainder as usize].1)
+    }
+
+    fn way(&mut self, set: States, remainder: Remainder, value: usize) -> Option<Way> {
+        let (var, store) = (self.top(set, remainder), self.store);
+        let child = Some(store.child(set, var, value)).filter(|&child| child != NONE)?;
+        let (terms, top) = &self.remainders[remainder as usize];
+        let (left, gain) = match self.fixed.get(&(remainder, value as u8)) {
+            _ if *top > var => (remainder, 0),
+            Some(&known) => known,
+            None => {
+                let terms = terms.iter().map(|&(set, gain)| (store.child(set, var, value), gain)).collect();
+                let next = self.remainder(terms);
+                store.meter.spend(96);
+                self.fixed.insert((remainder, value as u8), next);
+                next
+            }
+        };
+        Some((child, left, gain))
+    }
+
+    fn below(&mut self, set: States, remainder: Remainder) -> Sums {
+        let var = self.top(set, remainder);
+        if let Some(known) = self.known.get(&(set, remainder)) {
+            return known.clone();
+        }
+        if var == self.store.variables() || !self.store.meter.spend(0) {
+            return Rc::new([(0, 0)]);
+        }
+        let (mut sums, mut last) = (Vec::new(), None);
+        for value in 0..self.store.arity(var) {
+            let way = self.way(set, remainder, value).filter(|&way| last.replace(way) != Some(way));
+            let Some((child, left, gain)) = way else { continue };
+            let shift = |&(sum, calls): &(i128, usize)| {
+                (sum.saturating_add(gain), calls + usize::from(value >= TAKEN))
+            };
+            sums.extend(self.below(child, left).iter().map(shift));
+        }
+        sums.sort();
+        sums.dedup_by_key(|sum| sum.0);
+        self.store.meter.spend(64 + size_of_val(&*sums));
+        self.known.entry((set, remainder)).or_insert(sums.into()).clone()
+    }
+
+    /// Every sum that a state of a set has, each with the fewest calls in such a state.
+    pub(super) fn sums(&mut self, set: States) -> Vec<(i128, usize)> {
+        let (remainder, decided) = self.start;
+        let sums = if set == NONE { Rc::default() } else { self.below(set, remainder) };
+        sums.iter().map(|&(sum, calls)| (sum.saturating_add(decided), calls)).collect()
+    }
+
+    /// A state of the set that has one of its [`Payoffs::sums`].
+    pub(super) fn witness(
+        &mut self,
+        mut set: States,
+        (mut sum, mut calls): (i128, usize),
+    ) -> Option<Vec<usize>> {
+        let (mut state, mut remainder) = (vec![0; self.store.variables()], self.start.0);
+        sum = sum.checked_sub(self.start.1)?;
+        while let Some(slot) = state.get_mut(self.top(set, remainder)) {
+            let mut values = 0..self.store.arity(self.top(set, remainder));
+            (*slot, set, remainder, (sum, calls)) = values.find_map(|value| {
+                let (child, left, gain) = self.way(set, remainder, value)?;
+                let rest = (sum.checked_sub(gain)?, calls.checked_sub(usize::from(value >= TAKEN))?);
+                self.below(child, left).contains(&rest).then_some((value, child, left, rest))
+            })?;
+        }
+        Some(state)
+    }
+}
