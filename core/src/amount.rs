@@ -155,6 +155,14 @@ impl Decimal {
         Some(Self::new(i128::try_from(product).ok()?, scale))
     }
 
+    /// The sum, unless it overflows.
+    pub fn plus(self, other: Self) -> Option<Self> {
+        let scale = self.scale.max(other.scale);
+        let widen =
+            |number: Self| number.digits.checked_mul(10i128.checked_pow((scale - number.scale).into())?);
+        Some(Self::new(widen(self)?.checked_add(widen(other)?)?, scale))
+    }
+
     /// This number read as a percentage: 1 gives 0.01.
     pub fn percent(self) -> Result<Self, NumberError> {
         let fraction = Self::new(self.digits, self.scale.saturating_add(2));

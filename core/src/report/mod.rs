@@ -7,7 +7,7 @@ use indexmap::IndexMap;
 use serde::{Deserialize, Serialize};
 pub use timeline::{Lock, Moment, MomentKind};
 
-use crate::{Decimal, Deviation, Funds, History, Leg, Party, Rules, State, Status};
+use crate::{Decimal, Deviation, Funds, History, Leg, Party, Rules, State, Status, Step};
 
 /// How much of the deal went through.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,6 +38,8 @@ pub struct PartyReport {
     pub compliant: bool,
     /// Its deviations, as `--deviate` spells them.
     pub deviations: Vec<String>,
+    /// The first call that compliant play asked of it and that it never made.
+    pub missed: Option<Missed>,
     /// Whether it got what it paid for.
     pub safe: bool,
     /// Premiums won less premiums lost.
@@ -46,6 +48,16 @@ pub struct PartyReport {
     pub premium_owed: Decimal,
     /// The change in each `chain/ASSET` that changed, premiums apart.
     pub assets: IndexMap<String, Decimal>,
+}
+
+/// A call that was due and never landed.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Missed {
+    /// The name of its step.
+    pub action: String,
+    /// Its deadline.
+    pub deadline: Step,
 }
 
 /// What became of one transfer.
@@ -133,12 +145,16 @@ impl History {
     /// Judges the deal. `cast` has each party's deviations, and `block_ms` is the slowest chain's interval.
     pub fn report(&self, cast: &[Vec<Deviation>], block_ms: u64) -> Report {
         let (rules, states) = (self.rules(), self.states().iter().collect::<Vec<_>>());
+        let went_as_planned = self.outcome() == Outcome::Completed && cast.iter().all(Vec::is_empty);
+        let misses = if went_as_planned { Vec::new() } else { self.first_misses(rules.last_step(), &[]) };
         let party = |party: Party| {
+            let miss = misses.get(party).copied().flatten();
             let deviations = cast.get(party).map_or(&[][..], Vec::as_slice);
             let standing = rules.standing(party, &states);
             let report = PartyReport {
                 compliant: deviations.iter().all(Deviation::is_compliant),
                 deviations: deviations.iter().map(|deviation| deviation.text(rules)).collect(),
+                missed: miss.map(|miss| Missed { action: miss.step.to_string(), deadline: miss.deadline }),
                 safe: standing.safe,
                 premium_net: standing.premium_net,
                 premium_owed: standing.premium_owed,
