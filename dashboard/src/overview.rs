@@ -1,0 +1,183 @@
+//! The network at a glance: its chains, its parties and its deals.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use earnest_core::report::Outcome;
+use maud::{Markup, html};
+
+use crate::{
+    Form,
+    deal::outcome_badge,
+    page::{Home, Tone, badge, page},
+    words,
+};
+
+/// What the front page shows.
+#[derive(Clone, Debug, Default)]
+pub struct Overview {
+    /// The chains.
+    pub chains: Vec<ChainRow>,
+    /// The parties.
+    pub parties: Vec<PartyRow>,
+    /// A page of deals, the latest first.
+    pub deals: Vec<DealRow>,
+    /// The value of `?before=` that shows the deals before these, if there are any.
+    pub older: Option<String>,
+}
+
+/// A chain.
+#[derive(Clone, Debug, Default)]
+pub struct ChainRow {
+    /// Its name.
+    pub name: String,
+    /// The last height seen.
+    pub height: u64,
+    /// The time between its blocks, or 0 if it has never answered.
+    pub block_interval_ms: u64,
+    /// Why it cannot be followed now, if it cannot.
+    pub problem: Option<String>,
+}
+
+/// A party.
+#[derive(Clone, Debug, Default)]
+pub struct PartyRow {
+    /// Its name.
+    pub name: String,
+    /// What it holds, as amount and symbol.
+    pub balances: Vec<(String, String)>,
+    /// What is wrong with its agent, if anything is.
+    pub problem: Option<String>,
+}
+
+/// A deal.
+#[derive(Clone, Debug)]
+pub struct DealRow {
+    /// Its id. Its page is `/deals/ID`.
+    pub id: String,
+    /// What it is called.
+    pub title: String,
+    /// Its start, in milliseconds since 1970.
+    pub start_ms: u64,
+    /// Where it stands.
+    pub stage: Stage,
+    /// The verdict, why there is none, or who was told to deviate.
+    pub text: String,
+}
+
+/// Where a deal stands.
+#[derive(Clone, Copy, Debug)]
+pub enum Stage {
+    /// It is being played.
+    Running,
+    /// It was judged.
+    Judged {
+        /// How much went through.
+        outcome: Outcome,
+        /// Whether both guarantees held.
+        held: bool,
+    },
+    /// It could not be judged.
+    Failed,
+}
+
+/// The front page.
+pub fn overview_page(overview: &Overview, form: &Form<'_>) -> String {
+    let content = html! {
+        h1 { "The network" }
+        div #network .pair data-live {
+            section #chains .card { h2 { "Chains" } (chains(&overview.chains)) }
+            section #parties .card { h2 { "Parties" } (parties(&overview.parties)) }
+        }
+        section.card { h2 { "Start a deal" } (form.draw()) }
+        section #deals .card data-live { h2 { "Deals" } (deals(overview)) }
+    };
+    page(Home::Server, "The network", &content)
+}
+
+fn health(problem: Option<&str>) -> Markup {
+    match problem {
+        None => badge(Tone::Good, "up"),
+        Some(problem) => html! { (badge(Tone::Bad, "down")) small { (problem) } },
+    }
+}
+
+fn chains(chains: &[ChainRow]) -> Markup {
+    html! {
+        table {
+            thead { tr { th { "Chain" } th.number { "Height" } th.number { "A block every" } th { "Node" } } }
+            tbody {
+                @for chain in chains {
+                    tr {
+                        th scope="row" { (chain.name) }
+                        td.number.height { (chain.height) }
+                        td.number { @if chain.block_interval_ms > 0 { (words::span(chain.block_interval_ms)) } }
+                        td { (health(chain.problem.as_deref())) }
+                    }
+                }
+            }
+        }
+    }
+}
+
+fn parties(parties: &[PartyRow]) -> Markup {
+    html! {
+        table {
+            thead { tr { th { "Party" } th { "Balances" } th { "Agent" } } }
+            tbody {
+                @for party in parties {
+                    tr {
+                        th scope="row" { (party.name) }
+                        td {
+                            @if party.balances.is_empty() { span.quiet { "nothing yet" } }
+                            @for (amount, symbol) in &party.balances { span.change { b { (amount) } " " bdi { (symbol) } } " " }
+                        }
+                        td { (health(party.problem.as_deref())) }
+                    }
+                }
+            }
+        }
+    }
+}
+
+/// A time in UTC, to the second.
+fn clock(time_ms: u64) -> String {
+    // The formatter fails past the year 9999, and a chain's time is outside input.
+    const LATEST_MS: u64 = 253_402_300_799_000;
+    let time = UNIX_EPOCH + Duration::from_millis(time_ms.min(LATEST_MS));
+    humantime::format_rfc3339_seconds(time).to_string().replace('T', " ").replace('Z', "")
+}
+
+fn deals(overview: &Overview) -> Markup {
+    html! {
+        @if overview.deals.is_empty() { p.quiet { "None yet." } } @else {
+            div.scroll {
+                table {
+                    thead { tr { th { "Deal" } th { "State" } th { "What happened" } th { "Start (UTC)" } } }
+                    tbody {
+                        @for deal in &overview.deals {
+                            tr {
+                                th scope="row" {
+                                    a href={ "/deals/" (deal.id) } { (deal.title) }
+                                    small { (deal.id.get(..8).unwrap_or(&deal.id)) }
+                                }
+                                td {
+                                    @match deal.stage {
+                                        Stage::Running => (badge(Tone::Busy, "running")),
+                                        Stage::Failed => (badge(Tone::Bad, "not judged")),
+                                        Stage::Judged { outcome, held } => {
+                                            (outcome_badge(outcome))
+                                            @if !held { " " (badge(Tone::Bad, "guarantee broken")) }
+                                        }
+                                    }
+                                }
+                                td { (deal.text) }
+                                td.quiet.nowrap { (clock(deal.start_ms)) }
+                            }
+                        }
+                    }
+                }
+            }
+        }
+        @if let Some(older) = &overview.older { p { a href={ "/?before=" (older) } { "Older deals" } } }
+    }
+}
