@@ -28,7 +28,7 @@ macro_rules! packages {
     )*};
 }
 
-packages!(agent, deal, ledger, peer);
+packages!(agent, coordinator, deal, ledger, peer);
 
 /// Why a message stands for no value of the core.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
