@@ -35,6 +35,10 @@ pub enum Mistake {
     SecretWithoutLock,
     /// Bootstrapped premiums lack their floor.
     NoPremiumFloor,
+    /// Every hashkey has the leader's deadline, so there is no time to relay one.
+    NoTimeToRelay,
+    /// An escrow premium is forfeited in the step in which the transfer may still be made.
+    EarlyForfeit,
 }
 
 /// The mistake that a set of rules was built with, if any.

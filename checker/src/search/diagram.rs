@@ -3,9 +3,7 @@
 //! The binary-diagram crates would need several bits for each variable and a primed copy of each to
 //! express a move. Here a move changes one variable, and [`Store::image`] does that in one pass.
 
-use std::hash::BuildHasher;
-
-use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::budget::Meter;
 
@@ -27,6 +25,14 @@ pub(super) fn values(mut mask: Mask) -> impl Iterator<Item = usize> {
         mask &= mask.wrapping_sub(1);
         value
     })
+}
+
+/// The search spends most of its time on table look-ups, and this is cheaper than a `Hasher` on so few words.
+#[inline]
+fn hash(first: u32, rest: &[u32]) -> usize {
+    let mix =
+        |sum: u64, &word: &u32| (sum.rotate_left(23) ^ u64::from(word)).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    (rest.iter().fold(mix(0, &first), mix) >> 32) as usize
 }
 
 /// A change of one variable.
@@ -111,11 +117,11 @@ impl<'a> Store<'a> {
 
     /// Where a node is in the table, or else the free place where it belongs.
     fn place(&self, var: Var, children: &[States]) -> usize {
-        let mut place = FxBuildHasher.hash_one((var, children)) as usize;
+        let mut place = hash(var as u32, children);
         loop {
             place &= self.unique.len() - 1;
             let known = self.unique[place];
-            if known == NONE || (self.top(known) == var && self.children_of(known) == children) {
+            if known == NONE || (self.top(known) == var && self.children_of(known).iter().eq(children)) {
                 return place;
             }
             place += 1;
@@ -155,7 +161,7 @@ impl<'a> Store<'a> {
     }
 
     fn remembered(&mut self, key: [u32; 3], work: impl FnOnce(&mut Self) -> States) -> States {
-        let hash = FxBuildHasher.hash_one((key[0], key[1], key[2])) as usize;
+        let hash = hash(key[0], &key[1..]);
         let [operation, left, right, known] = self.recent[hash & (self.recent.len() - 1)];
         if [operation, left, right] == key {
             return known;
@@ -295,5 +301,60 @@ impl<'a> Store<'a> {
             }
         };
         self.arities[var..top].iter().fold(below, |count, &arity| count.saturating_mul(arity as u128))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use super::*;
+    use crate::{Budget, search::Purse};
+
+    const ARITIES: [usize; 3] = [3, 4, 3];
+    type Listed = BTreeSet<[usize; 3]>;
+
+    fn every_state() -> impl Iterator<Item = [usize; 3]> {
+        (0..36).map(|index| [index / 12, index / 3 % 4, index % 3])
+    }
+
+    fn build(store: &mut Store<'_>, listed: &Listed) -> States {
+        listed.iter().fold(NONE, |set, state| {
+            let one = store.cube(state.iter().map(|value| 1 << value).enumerate());
+            store.or(set, one)
+        })
+    }
+
+    #[test]
+    fn every_operation_agrees_with_listed_sets() {
+        let (purse, mut rng) = (Purse::new(Budget::default()), fastrand::Rng::with_seed(1));
+        let meter = Meter::new(&purse);
+        let store = &mut Store::new(ARITIES.into(), &meter);
+        for round in 0..300 {
+            let [left, right]: [Listed; 2] = [rng.u8(..), rng.u8(..)]
+                .map(|density| every_state().filter(|_| rng.u8(..) < density).collect());
+            let (a, b) = (build(store, &left), build(store, &right));
+            assert_eq!(store.count(a), left.len() as u128);
+            assert_eq!(store.and(a, b), build(store, &(&left & &right)));
+            assert_eq!(store.minus(a, b), build(store, &(&left - &right)));
+            assert_eq!(store.overlaps(a, b), !left.is_disjoint(&right));
+            assert!(every_state().all(|state| store.contains(a, &state) == left.contains(&state)));
+            assert_eq!(
+                store.meets(a, &[0b1, 0b110, 0b100]),
+                left.contains(&[0, 1, 2]) || left.contains(&[0, 2, 2])
+            );
+            let step = Move { var: round % 3, from: rng.u128(1..4), into: b };
+            let comes_from_left = |after: &&[usize; 3]| {
+                let mut before = **after;
+                values(step.from).any(|value| {
+                    before[step.var] = value;
+                    left.contains(&before)
+                })
+            };
+            assert_eq!(
+                store.image(a, step),
+                build(store, &right.iter().filter(comes_from_left).copied().collect())
+            );
+        }
     }
 }

@@ -98,7 +98,7 @@ impl Question<'_> {
             }
             None => model.not_live(&fates, reached.last)?,
         };
-        let mut unweighted = Payoffs::new(&model.store, Vec::new());
+        let mut unweighted = Payoffs::new(&model.store, &model.layout, Vec::new());
         if let Some(&shortest) = unweighted.sums(stuck).first() {
             let landings = unweighted.witness(stuck, shortest).and_then(|state| model.trace(&reached, state));
             meter.check()?;
@@ -145,7 +145,7 @@ impl Model<'_> {
             redeemed.get(&true).is_some_and(|&states| self.store.overlaps(states, reached.last));
         let mut claims = fates.classify(&mut self.store, |states| rules.claim(victim, states))?;
         claims.values_mut().for_each(|states| *states = self.store.and(*states, reached.last));
-        let (mut payoffs, mut shortest) = (Payoffs::new(&self.store, terms), BTreeMap::new());
+        let (mut payoffs, mut shortest) = (Payoffs::new(&self.store, &self.layout, terms), BTreeMap::new());
         for ((safe, premium_owed), states) in claims {
             for (net, calls) in payoffs.sums(states) {
                 let standing = Standing { safe, premium_net: rules.premium_units(net), premium_owed };

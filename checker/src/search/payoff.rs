@@ -9,7 +9,7 @@ use rustc_hash::FxHashMap;
 
 use super::{
     diagram::{ALL, NONE, States, Store, Var},
-    layout::TAKEN,
+    layout::Layout,
 };
 
 /// An amount that counts in a set of states.
@@ -26,6 +26,7 @@ type Way = (States, Remainder, i128);
 
 pub(super) struct Payoffs<'a> {
     store: &'a Store<'a>,
+    layout: &'a Layout<'a>,
     /// Terms that are not yet decided, and the first variable on which any depends.
     remainders: Vec<(Rc<[Term]>, Var)>,
     places: FxHashMap<Rc<[Term]>, Remainder>,
@@ -35,9 +36,9 @@ pub(super) struct Payoffs<'a> {
 }
 
 impl<'a> Payoffs<'a> {
-    pub(super) fn new(store: &'a Store<'a>, terms: Vec<Term>) -> Self {
+    pub(super) fn new(store: &'a Store<'a>, layout: &'a Layout<'a>, terms: Vec<Term>) -> Self {
         let (remainders, places, fixed, known) = Default::default();
-        let mut payoffs = Self { store, remainders, places, fixed, known, start: (0, 0) };
+        let mut payoffs = Self { store, layout, remainders, places, fixed, known, start: (0, 0) };
         payoffs.start = payoffs.remainder(terms);
         payoffs
     }
@@ -63,6 +64,10 @@ impl<'a> Payoffs<'a> {
 
     fn top(&self, set: States, remainder: Remainder) -> Var {
         self.store.top(set).min(self.remainders[remainder as usize].1)
+    }
+
+    fn calls(&self, var: Var, value: usize) -> usize {
+        self.layout.variables[var].fact(value).is_some().into()
     }
 
     fn way(&mut self, set: States, remainder: Remainder, value: usize) -> Option<Way> {
@@ -95,9 +100,8 @@ impl<'a> Payoffs<'a> {
         for value in 0..self.store.arity(var) {
             let way = self.way(set, remainder, value).filter(|&way| last.replace(way) != Some(way));
             let Some((child, left, gain)) = way else { continue };
-            let shift = |&(sum, calls): &(i128, usize)| {
-                (sum.saturating_add(gain), calls + usize::from(value >= TAKEN))
-            };
+            let added = self.calls(var, value);
+            let shift = |&(sum, calls): &(i128, usize)| (sum.saturating_add(gain), calls + added);
             sums.extend(self.below(child, left).iter().map(shift));
         }
         sums.sort();
@@ -122,10 +126,11 @@ impl<'a> Payoffs<'a> {
         let (mut state, mut remainder) = (vec![0; self.store.variables()], self.start.0);
         sum = sum.checked_sub(self.start.1)?;
         while let Some(slot) = state.get_mut(self.top(set, remainder)) {
-            let mut values = 0..self.store.arity(self.top(set, remainder));
+            let var = self.top(set, remainder);
+            let mut values = 0..self.store.arity(var);
             (*slot, set, remainder, (sum, calls)) = values.find_map(|value| {
                 let (child, left, gain) = self.way(set, remainder, value)?;
-                let rest = (sum.checked_sub(gain)?, calls.checked_sub(usize::from(value >= TAKEN))?);
+                let rest = (sum.checked_sub(gain)?, calls.checked_sub(self.calls(var, value))?);
                 self.below(child, left).contains(&rest).then_some((value, child, left, rest))
             })?;
         }

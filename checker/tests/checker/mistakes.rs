@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use earnest_checker::{Guarantee, Rehearsal, Verdict};
+use earnest_checker::{Gap, Guarantee, Rehearsal, Verdict};
 use earnest_core::{Mistake, Rules, Scheme};
 
 use crate::{
@@ -119,4 +119,26 @@ fn a_secret_for_a_level_that_was_never_locked() {
 #[test]
 fn bootstrapped_premiums_without_their_floor() {
     assert_caught(&two_rounds(["1", "60_000"]), Mistake::NoPremiumFloor, Guarantee::Hedged);
+}
+
+#[test]
+fn deadlines_that_an_honest_relay_can_miss() {
+    assert_caught(&example("ring"), Mistake::NoTimeToRelay, Guarantee::Live);
+}
+
+#[test]
+fn a_payout_that_depends_on_when_it_is_settled_is_never_verified() {
+    let found = findings(&mistaken(&example("ring"), Mistake::EarlyForfeit));
+    assert_eq!(found.verdict(), Verdict::Incomplete);
+    assert!(matches!(found.gap, Some(Gap::UnstablePayout(_))), "{:?}", found.gap);
+}
+
+#[test]
+fn a_replay_against_a_prompt_party_shows_the_same_harm() {
+    for (name, mistake) in [("ring", Mistake::FlatHashkeyDeadline), ("auction", Mistake::BiddersDoNotRelay)] {
+        let deal = mistaken(&parse(&format!("delta = \"1h\"\n{}", text(name)), false, None), mistake);
+        let shortest = findings(&deal).counterexamples.remove(0);
+        let history = deal.play_script(shortest.compliant(&deal), &shortest.script(&deal));
+        assert!(!shortest.report(&deal, &history).guarantees.safe, "{name}");
+    }
 }

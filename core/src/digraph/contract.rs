@@ -108,7 +108,7 @@ impl Engine {
                 if is_made(state, transfer) || never_activated(transfer) {
                     return Some(stake.refund(edge.from));
                 }
-                (step > self.transfer_deadline(transfer))
+                (step > self.transfer_deadline(transfer) - Step::from(mistake!(self.flaw, EarlyForfeit)))
                     .then(|| stake.pay(edge.from, edge.to, Cause::Forfeited))
             }
             Action::RedemptionPremium { transfer, key } => {
@@ -144,6 +144,7 @@ impl Contract for Engine {
         match (action, self.scheme) {
             (Action::Reveal { key }, _) if key < self.leaders.len() => {
                 signers.check(self.leaders[key], parties)?;
+                let signed = if mistake!(self.flaw, NoTimeToRelay) { 1 } else { signed };
                 let flat = mistake!(self.flaw, FlatHashkeyDeadline);
                 Ok(Demand::from_anyone(if flat { self.last_step() } else { self.end_of_phase(3) + signed }))
             }
