@@ -146,11 +146,8 @@ pub fn check(deals: &[Rehearsal], budget: Budget, progress: &(dyn Fn(usize, usiz
         .collect();
     let (purse, taken, answers) = (Purse::new(budget), AtomicUsize::new(0), Mutex::new(BTreeMap::new()));
     let work = || {
-        loop {
-            // The largest deals come last, and are best begun first.
-            let Some(place) = questions.len().checked_sub(taken.fetch_add(1, Ordering::Relaxed) + 1) else {
-                break;
-            };
+        // The largest deals come last, and are best begun first.
+        while let Some(place) = questions.len().checked_sub(taken.fetch_add(1, Ordering::Relaxed) + 1) {
             let answer = questions[place].answer(&purse);
             let mut answers = answers.lock().unwrap_or_else(PoisonError::into_inner);
             answers.insert(place, answer);

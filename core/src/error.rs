@@ -37,8 +37,8 @@ pub enum DealError {
         party: String,
         asset: String,
         round: u32,
-        traded: Decimal,
-        held: Decimal,
+        traded: Box<Decimal>,
+        held: Box<Decimal>,
     },
     #[error("scheme `paths` would take too long on this digraph or overflow; scheme `tree` does neither")]
     TooManyPaths,

@@ -21,6 +21,9 @@ use crate::{
 
 const MOST_CONTRACTS: usize = 4;
 
+/// Each call that a contract accepts in some state, and the state after it.
+type Accepted = Rc<[(usize, u32)]>;
+
 /// States go by their places in [`Search::states`], and sets of calls are bits for [`Search::calls`].
 #[derive(Clone, Copy, Default, PartialEq, Eq, Hash)]
 struct World {
@@ -49,8 +52,8 @@ struct Search<'a> {
     step: Step,
     calls: Vec<(ContractId, Option<Party>, Call)>,
     states: IndexSet<State, FxBuildHasher>,
-    /// In this step: for a contract's state, each call that it accepts and the state after it.
-    accepted: FxHashMap<(ContractId, u32), Rc<[(usize, u32)]>>,
+    /// In this step: what a contract accepts in a state.
+    accepted: FxHashMap<(ContractId, u32), Accepted>,
     /// In this step: for a view and a delay, the calls that are wanted and what is then disclosed.
     wanted: FxHashMap<([u32; MOST_CONTRACTS], Disclosed, Step), (u64, Disclosed)>,
 }
@@ -91,7 +94,7 @@ impl<'a> Search<'a> {
         Self { views, rules, me, bid: deal.bids[me], step: 0, calls, states, accepted, wanted }
     }
 
-    fn accepted(&mut self, contract: ContractId, before: u32) -> Rc<[(usize, u32)]> {
+    fn accepted(&mut self, contract: ContractId, before: u32) -> Accepted {
         let accepted = self.accepted.entry((contract, before)).or_insert_with(|| {
             let here = self.calls.iter().enumerate().filter(|(_, call)| call.0 == contract);
             let after = here.filter_map(|(id, (_, sender, call))| {

@@ -52,8 +52,8 @@ fn check_trades(deal: &Deal, graph: &Graph) -> Result<(), DealError> {
                 party: deal.parties[trade.from].clone(),
                 asset: asset.symbol.clone(),
                 round: trade.round,
-                traded: traded.decimal(asset.decimals),
-                held: held.decimal(asset.decimals),
+                traded: traded.decimal(asset.decimals).into(),
+                held: held.decimal(asset.decimals).into(),
             });
         }
     }
