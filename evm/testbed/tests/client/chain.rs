@@ -1,0 +1,90 @@
+//! The client as an agent sees it.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use alloy_primitives::Address;
+use earnest_core::{Amount, Terms};
+use earnest_dealfile::{DealFile, EXAMPLES, Options, Source};
+use earnest_evm::{Config, EvmChain};
+use earnest_evm_testbed::ETHER;
+use earnest_link::{Chain, ChainError};
+use futures::StreamExt;
+
+use crate::scene::{BOB, CONFIRMATIONS, ESCROW, PREMIUM, Scene};
+
+fn open(scene: &Scene, name: &str) -> EvmChain {
+    // A short interval only makes it poll more often.
+    let (keystore, block_interval) = (scene.network.keystore(name), Duration::from_millis(1));
+    EvmChain::open("apricot", Config { keystore, block_interval, ..scene.config.clone() }).unwrap()
+}
+
+#[tokio::test]
+async fn connecting_checks_the_chain_the_code_and_the_tokens() {
+    let mut scene = Scene::with_token(&[]).await;
+    scene.config.tokens.insert("APR".into(), scene.leg().token);
+    let alice = open(&scene, "alice");
+    let info = alice.connect().await.unwrap();
+    let assets: Vec<_> = info.known.assets.iter().map(|asset| (&asset.symbol[..], asset.decimals)).collect();
+    assert_eq!(assets, [("ETH", 18), ("APR", 6)]);
+    assert_eq!(alice.balances(&info.account).await.unwrap(), [Amount::new(10 * ETHER).unwrap(); 2]);
+
+    let refusal = async |scene: &Scene| open(scene, "alice").connect().await.unwrap_err().to_string();
+    scene.config.tokens.insert("BAN".into(), scene.config.contract);
+    assert!(refusal(&scene).await.contains("is no ERC-20 token"));
+    scene.config.contract = scene.leg().token;
+    assert!(refusal(&scene).await.contains("but Earnest's swap contract hashes to"));
+    scene.config.chain_id = 1;
+    assert!(refusal(&scene).await.contains("it is chain id 7, and chain id 1 was expected"));
+}
+
+#[tokio::test]
+async fn confirmations_count_into_the_least_delta() {
+    let mut scene = Scene::new().await;
+    scene.config.confirmations = 64.try_into().unwrap();
+    let info = EvmChain::open("apricot", scene.config.clone()).unwrap().connect().await.unwrap();
+    assert_eq!(info.known.least_delta_ms, 2 * 64 * 12_000);
+}
+
+#[tokio::test]
+async fn only_two_party_swaps_between_real_addresses_are_supported() {
+    let scene = Scene::new().await;
+    let (chain, terms): (_, &Terms) = (open(&scene, "alice"), &scene.agreement);
+    assert_eq!(chain.supports(terms, 0), Ok(()));
+
+    let mut burning = terms.clone();
+    burning.chains[0].accounts[BOB] = Address::ZERO.to_vec();
+    let refusal = ChainError::Refused("the terms give bob no address on the EVM chain".into());
+    assert_eq!(chain.supports(&burning, 0), Err(refusal));
+
+    for (name, text) in EXAMPLES.iter().filter(|(name, _)| ["ring", "broker", "auction"].contains(name)) {
+        let file =
+            DealFile::parse(&Source::new(name, text.as_bytes()).unwrap(), &Options::default()).unwrap();
+        let refusal =
+            chain.supports(&Terms { rules: Arc::clone(&file.rules), ..terms.clone() }, 0).unwrap_err();
+        assert!(refusal.to_string().starts_with("only two-party swaps run on EVM chains"));
+    }
+}
+
+#[tokio::test]
+async fn the_stream_alone_carries_a_call_through_a_reorg() {
+    let scene = Scene::new().await;
+    let bob = open(&scene, "bob");
+    bob.watch(&scene.contract());
+    let mut updates = bob.updates(None).await.unwrap();
+    let refusals = bob.submit(&[PREMIUM, ESCROW].map(|action| scene.outgoing(action))).await.unwrap();
+    assert_eq!(refusals.iter().map(Option::is_some).collect::<Vec<_>>(), [false, true]);
+
+    scene.mine(1).await;
+    assert!(updates.next().await.unwrap().unwrap().events.is_empty());
+    scene.network.node.reorg(1).await.unwrap();
+    assert!(updates.next().await.unwrap().unwrap().events.is_empty());
+    assert_eq!(scene.mine(CONFIRMATIONS).await, 1);
+
+    let update = updates.next().await.unwrap().unwrap();
+    let (event, head) = (&update.events[0], update.head.unwrap());
+    assert_eq!((event.call.action, event.stamp.height), (PREMIUM, head.height));
+    assert_eq!(bob.block_hash(head.height).await, Ok(Some(head.hash)));
+    assert_eq!(bob.block_hash(head.height + CONFIRMATIONS).await, Ok(None));
+    assert_eq!(bob.calls(&[scene.contract()]).await.unwrap()[0].stamp, event.stamp);
+}

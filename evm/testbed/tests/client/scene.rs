@@ -1,0 +1,130 @@
+//! A chain with the contract on it, and one leg of a deal between Alice and Bob.
+
+use alloy_primitives::{Address, U256};
+use earnest_core::{Action, Agreement, Amount, Call, Demand, Proof, Signers};
+use earnest_evm::contract::Erc20;
+use earnest_evm::{Caller, Config, Error, Follower, Leg, Message, Rpc, Wallet};
+use earnest_evm_testbed::deals::{agree, secret, swap};
+use earnest_evm_testbed::fixtures::{self, Quirk, Token, set_quirks};
+use earnest_evm_testbed::{ETHER, Network};
+use earnest_link::{Contract, Outgoing, Update};
+
+pub(crate) const ALICE: usize = 0;
+pub(crate) const BOB: usize = 1;
+pub(crate) const PREMIUM: Action = Action::Lock { level: 1 };
+pub(crate) const ESCROW: Action = Action::Lock { level: 0 };
+pub(crate) const REDEEM: Action = Action::Reveal { key: 0 };
+pub(crate) const STEP_S: u64 = 600;
+pub(crate) const CONFIRMATIONS: u64 = 3;
+
+/// Alice escrows one coin or token for Bob on contract 0, under his premium.
+pub(crate) struct Scene {
+    pub(crate) network: Network,
+    pub(crate) config: Config,
+    pub(crate) rpc: Rpc,
+    pub(crate) wallets: [Wallet; 2],
+    pub(crate) agreement: Agreement,
+}
+
+impl Scene {
+    pub(crate) async fn new() -> Self {
+        let network = Network::start(7, 1_800_000_000).await.unwrap();
+        let config = network.config(CONFIRMATIONS, 12, 120).unwrap();
+        let funds = U256::from(10 * ETHER);
+        let wallets =
+            [network.enrol("alice", funds).await.unwrap(), network.enrol("bob", funds).await.unwrap()];
+        let agreement = Self::agree(&network, &wallets, Address::ZERO).await;
+        Self { rpc: Rpc::new(network.node.url()).unwrap(), network, config, wallets, agreement }
+    }
+
+    /// The same, with a token for Alice's principal.
+    pub(crate) async fn with_token(quirks: &[Quirk]) -> Self {
+        let mut scene = Self::new().await;
+        let created = scene.network.transact(Message::create(fixtures::odd_token().unwrap())).await.unwrap();
+        let token = created.created.unwrap();
+        let mint = Token::mintCall { owner: scene.wallets[ALICE].address(), amount: U256::from(10 * ETHER) };
+        scene.network.transact(Message::call(token, &mint)).await.unwrap();
+        scene.network.transact(Message::call(token, &set_quirks(quirks))).await.unwrap();
+        scene.agreement = Self::agree(&scene.network, &scene.wallets, token).await;
+        scene
+    }
+
+    /// A new deal that starts at the head.
+    pub(crate) async fn agree(network: &Network, wallets: &[Wallet; 2], token: Address) -> Agreement {
+        let mut deal = swap([token, Address::ZERO], [Amount::new(ETHER).unwrap(); 2]);
+        deal.delta_ms = STEP_S * 1000;
+        let start_ms = network.node.head().await.unwrap().timestamp * 1000;
+        agree(deal, &[vec![0], vec![1]], &wallets.each_ref().map(Wallet::address), start_ms).unwrap()
+    }
+
+    pub(crate) fn leg(&self) -> Leg {
+        Leg::of(&self.agreement, 0).unwrap()
+    }
+
+    /// A caller that remembers nothing, as after a restart.
+    pub(crate) fn caller(&self, party: usize) -> Caller {
+        Caller::new(self.rpc.clone(), &self.config, self.wallets[party].clone()).unwrap()
+    }
+
+    pub(crate) fn contract(&self) -> Contract {
+        Contract { agreement: self.agreement.clone().into(), id: 0 }
+    }
+
+    pub(crate) fn follower(&self) -> Follower {
+        Follower::new(self.rpc.clone(), &self.config)
+    }
+
+    pub(crate) async fn look(&self, follower: &mut Follower) -> Result<Update, Error> {
+        follower.look(&[self.contract()]).await
+    }
+
+    /// The actions confirmed since the follower last looked.
+    pub(crate) async fn news(&self, follower: &mut Follower) -> Vec<Action> {
+        self.look(follower).await.unwrap().events.iter().map(|event| event.call.action).collect()
+    }
+
+    pub(crate) async fn call(&self, caller: &mut Caller, action: Action) -> Result<(), Error> {
+        let Outgoing { call, proof, .. } = self.outgoing(action);
+        caller.call(&self.agreement, 0, &call, &proof).await
+    }
+
+    pub(crate) fn outgoing(&self, action: Action) -> Outgoing {
+        let Demand { amount, deadline, .. } =
+            self.agreement.rules.demand(0, action, &Signers::none()).unwrap();
+        let secret = if action == REDEEM { secret(0).to_vec() } else { Vec::new() };
+        Outgoing {
+            contract: self.contract(),
+            call: Call { action, amount, signers: Signers::none() },
+            proof: Proof { secret, signatures: Vec::new() },
+            deadline_ms: self.agreement.clock().end_of(deadline),
+            is_open: false,
+        }
+    }
+
+    /// Makes a call in a block of its own.
+    pub(crate) async fn land(&self, party: usize, action: Action) {
+        self.call(&mut self.caller(party), action).await.unwrap();
+        assert_ne!(self.mine(1).await, 0);
+    }
+
+    /// Makes blocks 12 seconds apart, and returns how many transactions they took.
+    pub(crate) async fn mine(&self, blocks: u64) -> usize {
+        let mut taken = 0;
+        for _ in 0..blocks {
+            taken += self.network.node.mine_after(12).await.unwrap();
+        }
+        taken
+    }
+
+    /// The actions that the contract has accepted, once the latest is confirmed.
+    pub(crate) async fn accepted(&self) -> Vec<Action> {
+        self.mine(CONFIRMATIONS).await;
+        self.news(&mut self.follower()).await
+    }
+
+    pub(crate) async fn allowance(&self) -> U256 {
+        let call =
+            Erc20::allowanceCall { owner: self.wallets[ALICE].address(), spender: self.config.contract };
+        self.rpc.view(self.leg().token, &call).await.unwrap()
+    }
+}

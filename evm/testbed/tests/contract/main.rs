@@ -1,0 +1,7 @@
+//! The compiled contract, run in revm.
+
+mod differential;
+mod gas;
+mod hostile;
+mod machine;
+mod terms;
