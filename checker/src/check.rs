@@ -2,6 +2,7 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
+    fmt,
     sync::{
         Mutex, PoisonError,
         atomic::{AtomicUsize, Ordering},
@@ -14,10 +15,8 @@ use serde::Serialize;
 use crate::{
     Budget, Counterexample, Gap, Guarantee, Rehearsal,
     search::{self, Answer, Purse, Question},
+    threads::on_threads,
 };
-
-/// Diagram operations recurse once for each variable, a few frames at a time.
-const STACK_BYTES: usize = 64 << 20;
 
 /// What a check says of a deal or of one guarantee. The greater is the graver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -29,6 +28,16 @@ pub enum Verdict {
     Incomplete,
     /// Some play breaks it.
     Violated,
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        out.pad(match self {
+            Self::Verified => "verified",
+            Self::Incomplete => "incomplete",
+            Self::Violated => "violated",
+        })
+    }
 }
 
 /// What the check of one deal found.
@@ -155,13 +164,7 @@ pub fn check(deals: &[Rehearsal], budget: Budget, progress: &(dyn Fn(usize, usiz
         }
     };
     progress(0, questions.len());
-    std::thread::scope(|scope| {
-        let spawn =
-            |_: &usize| std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work).is_ok();
-        if (0..budget.threads.get().min(questions.len())).filter(spawn).count() == 0 {
-            work();
-        }
-    });
+    on_threads(budget.threads.get().min(questions.len()), &work);
     let mut answers = answers.into_inner().unwrap_or_else(PoisonError::into_inner).into_values();
     deals
         .iter()

@@ -100,15 +100,17 @@ impl Counterexample {
         self.victim.map_or(Set::below(deal.rules.deal().parties.len()), |party| Set::default().with(party))
     }
 
-    /// The blocks that a step must have, for each call to get one of its own and a prompt party to keep ahead.
-    pub fn blocks_per_step(&self) -> u64 {
-        2 + self.calls.chunk_by(|one, next| one.step == next.step).map(<[_]>::len).max().unwrap_or(0) as u64
+    /// A block interval at which each call gets a block of its own, and a prompt party keeps ahead.
+    pub fn block_ms(&self, deal: &Rehearsal) -> u64 {
+        let busiest =
+            self.calls.chunk_by(|one, next| one.step == next.step).map(<[_]>::len).max().unwrap_or(0);
+        deal.slowest_block_ms().min(deal.rules.deal().delta_ms / (2 + busiest as u64)).max(1)
     }
 
     /// Every call, in the last blocks of its step.
     fn cues(&self, deal: &Rehearsal) -> impl Iterator<Item = Cue> {
         let delta_ms = deal.rules.deal().delta_ms;
-        let block_ms = deal.slowest_block_ms().min(delta_ms / self.blocks_per_step());
+        let block_ms = self.block_ms(deal);
         self.calls.chunk_by(|one, next| one.step == next.step).flat_map(move |calls| {
             calls.iter().zip((0..calls.len() as u64).rev()).map(move |(landing, later)| Cue {
                 at_ms: delta_ms.saturating_mul(landing.step.into()).saturating_sub(later * block_ms),
@@ -120,7 +122,7 @@ impl Counterexample {
     }
 
     /// The coalition's calls, for a replay in which the compliant parties play for themselves.
-    /// Its chains should tick together, [`Counterexample::blocks_per_step`] times a step or more.
+    /// All its chains should have blocks of [`Counterexample::block_ms`].
     pub fn script(&self, deal: &Rehearsal) -> Vec<Cue> {
         self.cues(deal).filter(|cue| !self.compliant(deal).contains(cue.sender)).collect()
     }

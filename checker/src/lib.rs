@@ -12,6 +12,7 @@ mod search;
 mod sim;
 mod soak;
 mod sweep;
+mod threads;
 
 pub use check::{Findings, Verdict, check};
 pub use counterexample::{Counterexample, Guarantee, Landing, Misfit};

@@ -1,12 +1,19 @@
 //! Seeded random plays, for deals too large to search.
 
-use std::ops::{AddAssign, Range};
+use std::{
+    num::NonZero,
+    ops::{AddAssign, Range},
+    sync::{Mutex, PoisonError},
+};
 
 use earnest_core::{Decimal, Deviation, Funds, History, Party, report::Outcome};
 use fastrand::Rng;
 use serde::Serialize;
 
-use crate::{Rehearsal, generate};
+use crate::{Rehearsal, generate, threads::on_threads};
+
+/// The seeds that a thread takes at a time.
+const BATCH: u64 = 64;
 
 /// What to play. Each seed fixes one whole play: the deal, the coalition and all that it does.
 #[derive(Clone, Debug)]
@@ -62,6 +69,39 @@ pub struct Failure {
 }
 
 impl Soak {
+    /// Like [`Soak::run`] and with the same result, on several threads. `progress` hears how many are played.
+    pub fn run_on(
+        &self,
+        threads: NonZero<usize>,
+        seeds: Range<u64>,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> Result<Tally, Failure> {
+        let shared = Mutex::new((seeds, Tally::default(), None::<Failure>));
+        let lock = || shared.lock().unwrap_or_else(PoisonError::into_inner);
+        let next_batch = || {
+            let (left, _, failure) = &mut *lock();
+            let batch = left.start..left.start.saturating_add(BATCH).min(left.end);
+            left.start = batch.end;
+            Some(batch).filter(|batch| !batch.is_empty() && failure.is_none())
+        };
+        on_threads(threads.get(), &|| {
+            while let Some(batch) = next_batch() {
+                let result = self.run(batch);
+                let (_, tally, first) = &mut *lock();
+                match result {
+                    Ok(more) => *tally += more,
+                    // Every earlier batch has been begun and will end, so the least seed is found.
+                    Err(failure) => {
+                        *first = first.take().into_iter().chain([failure]).min_by_key(|failure| failure.seed)
+                    }
+                }
+                progress(tally.deals());
+            }
+        });
+        let (_, tally, failure) = shared.into_inner().unwrap_or_else(PoisonError::into_inner);
+        failure.map_or(Ok(tally), Err)
+    }
+
     /// Plays each seed, and stops at the first that breaks conservation, safe, hedged or live.
     pub fn run(&self, seeds: Range<u64>) -> Result<Tally, Failure> {
         let mut tally = Tally::default();

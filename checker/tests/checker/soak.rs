@@ -37,6 +37,7 @@ fn every_example_keeps_the_guarantees() {
 fn a_seed_always_plays_the_same() {
     let soak = Soak::Random { most_parties: 4 };
     assert_eq!(play(&soak, 0..100), play(&soak, 0..100));
+    assert_eq!(soak.run_on(3.try_into().unwrap(), 0..300, &|_| {}), soak.run(0..300));
     assert_ne!(play(&soak, 0..100), play(&soak, 100..200));
 }
 
@@ -47,5 +48,6 @@ fn a_failure_names_the_seed_that_repeats_it() {
     let soak = Soak::Deal(Rehearsal { rules: Arc::new(rules), ..sound });
     let failure = soak.run(0..1000).unwrap_err();
     assert!(failure.to_string().starts_with(&format!("seed {}: ", failure.seed)));
+    assert_eq!(soak.run_on(3.try_into().unwrap(), 0..1000, &|_| {}).as_ref(), Err(&failure));
     assert_eq!(soak.run(failure.seed..failure.seed + 1), Err(failure));
 }
