@@ -3,7 +3,7 @@
 //! The binary-diagram crates would need several bits for each variable and a primed copy of each to
 //! express a move. Here a move changes one variable, and [`Store::image`] does that in one pass.
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::budget::Meter;
 
@@ -267,20 +267,6 @@ impl<'a> Store<'a> {
         set == ALL
     }
 
-    /// Whether a set holds a state in which every variable has a value in its mask. No mask is empty.
-    pub(super) fn meets(&self, set: States, masks: &[Mask]) -> bool {
-        let (mut open, mut seen) = (vec![set], FxHashSet::default());
-        while let Some(set) = open.pop() {
-            if set == ALL {
-                return true;
-            }
-            if set != NONE && seen.insert(set) {
-                open.extend(values(masks[self.top(set)]).map(|value| self.children_of(set)[value]));
-            }
-        }
-        false
-    }
-
     /// The number of states in a set, up to the largest that fits.
     pub(super) fn count(&self, set: States) -> u128 {
         self.count_from(0, set, &mut FxHashMap::default())
@@ -339,10 +325,6 @@ mod tests {
             assert_eq!(store.minus(a, b), build(store, &(&left - &right)));
             assert_eq!(store.overlaps(a, b), !left.is_disjoint(&right));
             assert!(every_state().all(|state| store.contains(a, &state) == left.contains(&state)));
-            assert_eq!(
-                store.meets(a, &[0b1, 0b110, 0b100]),
-                left.contains(&[0, 1, 2]) || left.contains(&[0, 2, 2])
-            );
             let step = Move { var: round % 3, from: rng.u128(1..4), into: b };
             let comes_from_left = |after: &&[usize; 3]| {
                 let mut before = **after;

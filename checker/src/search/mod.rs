@@ -2,7 +2,7 @@
 //!
 //! 1. [`layout`] names the variables and the calls that a coalition can form.
 //! 2. [`learn`] runs core's functions and tabulates them, and [`model`] turns the tables into moves.
-//! 3. [`explore`] finds every state that the moves reach, as a [`diagram`].
+//! 3. [`explore`] finds every state that the moves reach, as a [`diagram`] or an [`outline`].
 //! 4. [`settle`] and [`payoff`] judge the final states, and [`trace`] walks back from a bad one.
 //!
 //! `docs/checker.md` says what is assumed of time, and why each shortcut loses no play.
@@ -13,6 +13,7 @@ mod explore;
 mod layout;
 mod learn;
 mod model;
+mod outline;
 mod payoff;
 mod settle;
 mod trace;
@@ -28,7 +29,7 @@ use earnest_core::{
 use self::{
     budget::Meter,
     diagram::{NONE, States},
-    explore::Reached,
+    explore::{Detail, Reached},
     model::Model,
     payoff::{Payoffs, Term},
     settle::Fates,
@@ -78,16 +79,14 @@ impl Question<'_> {
         meter.check()?;
         let mut model = Model::learn(self, &meter)?;
         let dues = model.final_dues()?;
-        if self.victim.is_none() {
-            let outline = model.outline();
-            if outline != NONE {
-                let fates = model.fates(&dues, outline)?;
-                if model.not_live(&fates, outline)? == NONE {
-                    return meter.check().map(|()| Answer::default());
-                }
+        for detail in [Detail::Values, Detail::Paths].into_iter().filter(|_| self.victim.is_none()) {
+            let outline = model.explore(detail)?.last;
+            let fates = model.fates(&dues, outline)?;
+            if outline != NONE && fates.are_plain() && model.not_live(&fates, outline)? == NONE {
+                return meter.check().map(|()| Answer::default());
             }
         }
-        let reached = model.explore()?;
+        let reached = model.explore(Detail::Exact)?;
         let states = reached.within.iter().map(|&set| model.store.count(set)).fold(0, u128::saturating_add);
         let (fates, mut answer) = (model.fates(&dues, reached.last)?, Answer { states, ..Answer::default() });
         let stuck = match self.victim {

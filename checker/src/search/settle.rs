@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use earnest_core::{Fact, Payout, State, Step};
+use earnest_core::{Cause, Fact, Funds, Payout, State, Step};
 
 use super::{
     Gap,
@@ -107,6 +107,16 @@ impl Fates<'_> {
             self.states[var]
                 .iter()
                 .filter_map(move |(&value, &set)| Some((contract, variable.fact(value)?, set)))
+        })
+    }
+
+    /// Whether each asset has one fate, and each premium only that of a refund. Only then can an outline
+    /// be live, and judging one that is not takes long.
+    pub(super) fn are_plain(&self) -> bool {
+        self.layout.slots().all(|(var, _, variable)| match variable.action.funds() {
+            Some(Funds::Asset) => self.states[var].len() == 1,
+            Some(Funds::Premium) => variable.facts.iter().all(|stake| stake.fate() == Some(Cause::Refunded)),
+            None => true,
         })
     }
 
