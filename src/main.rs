@@ -1,3 +1,113 @@
-//! The `earnest` command line.
+//! The `earnest` command line: it parses, calls a crate, and prints.
 
-fn main() {}
+mod agent_setup;
+mod args;
+mod client;
+mod daemons;
+mod deal;
+mod output;
+mod plan;
+mod quote;
+mod run;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use output::{Exit, Failure, say};
+
+/// Hedged cross-chain swaps, brokered deals and auctions: whoever walks away pays.
+#[derive(Parser)]
+#[command(
+    version,
+    after_help = "Exit status: 0 the guarantees held, 1 one was broken, 2 bad input, 3 could not finish."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Rehearse a deal over real processes, and judge it from the chains
+    Run(run::Args),
+    /// Show a deal's deadlines, premiums and each party's worst case
+    Plan(plan::Args),
+    /// Price a premium
+    Quote(quote::Args),
+    /// Print a bundled deal file, or list them
+    Example {
+        /// Such as two-party
+        name: Option<String>,
+    },
+    /// Make an agent's key
+    Keygen(agent_setup::KeygenArgs),
+    /// Propose, accept and follow deals through your agent
+    Deal(deal::Args),
+    /// Show what your agent owns
+    Balance(client::Connection),
+    /// Draw development funds for your agent
+    Faucet(client::FaucetArgs),
+    /// Show your agent's key and the state of its chains
+    Status(client::Connection),
+    /// Copy your running agent's key and deals to a new folder
+    Backup(client::BackupArgs),
+    /// Ask any daemon whether it is serving
+    Health(client::HealthArgs),
+    /// Run a development chain
+    ChainNode(daemons::NodeArgs),
+    /// Run an agent that holds one party's key and plays its deals
+    PartyAgent(daemons::AgentArgs),
+    /// Keep a rehearsal's folder until standard input closes
+    #[command(hide = true)]
+    Janitor,
+}
+
+fn example(name: Option<&str>) -> Result<Exit, Failure> {
+    let names = earnest_dealfile::EXAMPLES.iter().map(|(name, _)| *name).collect::<Vec<_>>();
+    match name.map(|name| earnest_dealfile::Source::example(name).ok_or(name)) {
+        None => say!("{}", names.join("\n")),
+        Some(Ok(source)) => say!("{}", source.text().trim_end()),
+        Some(Err(name)) => {
+            return Err(Failure::input(format!(
+                "there is no example {name:?}; there are {}",
+                names.join(", ")
+            )));
+        }
+    }
+    Ok(Exit::Held)
+}
+
+/// Runs a command that waits on sockets. Signatures and disks have threads of their own, so half the cores
+/// are plenty, and fewer threads wake each other less.
+fn block_on(command: impl Future<Output = Result<Exit, Failure>>) -> Result<Exit, Failure> {
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(2).min(8));
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(workers)
+        .max_blocking_threads(16)
+        .enable_all()
+        .build();
+    let runtime = runtime.map_err(Failure::unfinished)?;
+    let result = runtime.block_on(command);
+    runtime.shutdown_background();
+    result
+}
+
+fn main() -> ExitCode {
+    let result = match Cli::parse().command {
+        Command::Run(args) => block_on(run::run(args)),
+        Command::Plan(args) => plan::plan(&args),
+        Command::Quote(args) => quote::quote(&args),
+        Command::Example { name } => example(name.as_deref()),
+        Command::Keygen(args) => agent_setup::keygen(&args),
+        Command::Deal(args) => block_on(deal::deal(args)),
+        Command::Balance(args) => block_on(client::balance(args)),
+        Command::Faucet(args) => block_on(client::faucet(args)),
+        Command::Status(args) => block_on(client::status(args)),
+        Command::Backup(args) => block_on(client::backup(args)),
+        Command::Health(args) => block_on(client::health(args)),
+        Command::ChainNode(args) => block_on(daemons::chain_node(args)),
+        Command::PartyAgent(args) => block_on(daemons::party_agent(args)),
+        Command::Janitor => earnest_coordinator::janitor().map(|()| Exit::Held).map_err(Failure::unfinished),
+    };
+    result.unwrap_or_else(Failure::report).into()
+}

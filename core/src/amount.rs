@@ -163,6 +163,12 @@ impl Decimal {
         Some(Self::new(widen(self)?.checked_add(widen(other)?)?, scale))
     }
 
+    /// The number with the other sign.
+    #[must_use]
+    pub fn negated(self) -> Self {
+        Self { digits: self.digits.saturating_neg(), ..self }
+    }
+
     /// This number read as a percentage: 1 gives 0.01.
     pub fn percent(self) -> Result<Self, NumberError> {
         let fraction = Self::new(self.digits, self.scale.saturating_add(2));

@@ -2,12 +2,17 @@
 
 use std::{error::Error, path::Path, time::Duration};
 
+use earnest_proto::agent::v1::agent_service_client::AgentServiceClient;
 use tonic::{
     Status,
+    service::interceptor::InterceptedService,
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
 };
 
-use crate::ServiceError;
+use crate::{Bearer, ServiceError, Token};
+
+/// A client of an agent's control API.
+pub type AgentClient = AgentServiceClient<InterceptedService<Channel, Bearer>>;
 
 /// A daemon's address, and whom to trust there.
 #[derive(Clone, Debug)]
@@ -48,6 +53,11 @@ impl Dialler {
     /// A new connection, made when it is first used and again whenever it has closed.
     pub fn channel(&self) -> Channel {
         self.0.connect_lazy()
+    }
+
+    /// A client of the agent whose control API is at this address.
+    pub fn agent(&self, token: &Token) -> AgentClient {
+        AgentServiceClient::with_interceptor(self.channel(), token.bearer())
     }
 }
 

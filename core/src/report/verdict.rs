@@ -56,7 +56,7 @@ impl Report {
     fn payments(&self) -> String {
         let nets = || self.parties.iter().map(|(name, party)| (name, party.premium_net));
         let paid: Vec<String> = (nets().filter(|(_, net)| *net < Decimal::ZERO))
-            .map(|(name, net)| format!("{name} paid {}", net.to_string().trim_start_matches('-')))
+            .map(|(name, net)| format!("{name} paid {}", net.negated()))
             .collect();
         let won: Vec<String> = nets()
             .filter(|(_, net)| *net > Decimal::ZERO)

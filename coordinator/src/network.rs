@@ -1,0 +1,293 @@
+//! Running chains and agents, and how a deal is started among them.
+
+use std::{collections::BTreeMap, sync::Arc, time::Duration};
+
+use earnest_core::{Agreement, Amount, Deviation, Funds, Party, fold_name};
+use earnest_dealfile::DealFile;
+use earnest_link::{Chain, ChainInfo, KnownChain};
+use earnest_proto::{
+    agent::v1::{self as api, Phase, propose_request::Source},
+    encode_deal, open_terms,
+};
+use earnest_service::AgentClient;
+use futures::future::try_join_all;
+use tonic::{Code, Response, Status};
+
+use crate::{RunError, Session, session::Streams};
+
+const POLL: Duration = Duration::from_millis(10);
+/// How long a daemon may be away, as during a restart.
+pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A running agent.
+#[derive(Clone, Debug)]
+pub struct Member {
+    /// The party that it plays in deal files.
+    pub name: String,
+    /// Its control API.
+    pub client: AgentClient,
+    /// Where other agents reach it.
+    pub peer_url: String,
+}
+
+/// A connected chain.
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) chain: Arc<dyn Chain>,
+    pub(crate) info: ChainInfo,
+}
+
+impl Link {
+    pub(crate) fn name(&self) -> &str {
+        &self.info.known.name
+    }
+}
+
+/// Running chains and agents.
+#[derive(Clone)]
+pub struct Network {
+    links: Vec<Link>,
+    members: Vec<Member>,
+}
+
+impl Member {
+    /// Makes a call that is safe to repeat, again and again while the agent is away or busy.
+    pub(crate) async fn call<T, F>(&self, call: impl Fn(AgentClient) -> F) -> Result<T, RunError>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        let until = tokio::time::Instant::now() + PATIENCE;
+        let passing =
+            [Code::Unavailable, Code::Unknown, Code::Cancelled, Code::ResourceExhausted, Code::Internal];
+        loop {
+            match tokio::time::timeout_at(until, call(self.client.clone())).await {
+                Ok(Ok(response)) => return Ok(response.into_inner()),
+                Ok(Err(status))
+                    if passing.contains(&status.code())
+                        && tokio::time::Instant::now() + 100 * POLL < until => {}
+                Ok(Err(status)) => return Err(RunError::agent(&self.name)(status)),
+                Err(_) => {
+                    return Err(RunError::agent(&self.name)(Status::deadline_exceeded("it does not answer")));
+                }
+            }
+            tokio::time::sleep(POLL).await;
+        }
+    }
+
+    async fn status(&self) -> Result<api::GetStatusResponse, RunError> {
+        self.call(|mut client| async move { client.get_status(api::GetStatusRequest {}).await }).await
+    }
+
+    /// Waits until the agent has seen these blocks and sent all that they call for.
+    pub async fn sync(&self, heights: &[(String, u64)]) -> Result<(), RunError> {
+        let request = || api::SyncRequest { heights: heights.iter().cloned().collect() };
+        self.call(|mut client| async move { client.sync(request()).await }).await.map(drop)
+    }
+
+    /// The deal's summary, unless the agent has not heard of it.
+    async fn summary(&self, id: &str) -> Result<Option<api::Summary>, RunError> {
+        match self
+            .call(|mut client| async move { client.get_deal(api::GetDealRequest { id: id.into() }).await })
+            .await
+        {
+            Ok(found) => Ok(found.details.and_then(|details| details.summary)),
+            Err(RunError::Agent { status, .. }) if status.code() == Code::NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+/// What a party needs for a deal, by the chain's place in the deal and by symbol, in base units.
+pub(crate) fn needs(file: &DealFile, party: Party) -> BTreeMap<(usize, &str), Amount> {
+    let mut needs = BTreeMap::new();
+    for (contract, action, amount) in file.rules.stakes(party, file.bids[party]) {
+        let (symbol, _) = file.rules.currency(contract, action.funds().unwrap_or(Funds::Premium));
+        let total: &mut Amount = needs.entry((file.rules.sites()[contract].chain, symbol)).or_default();
+        *total = total.checked_add(amount).unwrap_or(Amount::MAX);
+    }
+    needs
+}
+
+/// A party's bid, unless it is absent or below the reserve.
+pub(crate) fn bid_of(file: &DealFile, party: Party) -> Option<Amount> {
+    let earnest_core::Kind::Auction(auction) = &file.rules.deal().kind else { return None };
+    file.bids.get(party).copied().flatten().filter(|&bid| bid >= auction.reserve)
+}
+
+fn play(file: &DealFile, cast: &[Vec<Deviation>], party: Party) -> api::Play {
+    let bid = bid_of(file, party)
+        .map(|bid| bid.decimal(file.rules.currency(file.rules.legs()[party].contract, Funds::Asset).1));
+    api::Play {
+        bid: bid.map(|bid| bid.to_string()).unwrap_or_default(),
+        deviations: cast
+            .get(party)
+            .into_iter()
+            .flatten()
+            .map(|deviation| deviation.text(&file.rules))
+            .collect(),
+    }
+}
+
+impl Network {
+    /// Connects to the chains, whose clients must hear of every contract.
+    pub async fn connect(
+        chains: Vec<(String, Arc<dyn Chain>)>,
+        members: Vec<Member>,
+    ) -> Result<Self, RunError> {
+        let links = try_join_all(chains.into_iter().map(|(name, chain)| async move {
+            Ok::<_, RunError>(Link { info: chain.connect().await.map_err(RunError::chain(&name))?, chain })
+        }));
+        Ok(Self { links: links.await?, members })
+    }
+
+    /// The chains, for reading a deal file against them.
+    pub fn known_chains(&self) -> Vec<KnownChain> {
+        self.links.iter().map(|link| link.info.known.clone()).collect()
+    }
+
+    /// The agents.
+    pub fn members(&self) -> &[Member] {
+        &self.members
+    }
+
+    /// The deal's chains and its parties' agents, in the deal's order.
+    fn cast_for(&self, deal: &earnest_core::Deal) -> Result<(Vec<Link>, Vec<Member>), RunError> {
+        let missing = |what, name: &str| RunError::Missing { what, name: name.into() };
+        let link = |name: &str| {
+            self.links.iter().find(|link| link.name() == name).ok_or_else(|| missing("chain", name))
+        };
+        let member = |name: &String| {
+            self.members
+                .iter()
+                .find(|member| fold_name(&member.name) == fold_name(name))
+                .ok_or_else(|| missing("party", name))
+        };
+        let links = deal.chains.iter().map(|chain| link(&chain.name).cloned()).collect::<Result<_, _>>()?;
+        Ok((links, deal.parties.iter().map(|name| member(name).cloned()).collect::<Result<_, _>>()?))
+    }
+
+    /// Has each agent draw from the faucets whatever it lacks for the deal, and waits for that to arrive.
+    pub async fn fund(&self, file: &DealFile) -> Result<(), RunError> {
+        let (_, members) = self.cast_for(file.rules.deal())?;
+        let funded = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
+            for draw in lacking(file, party, member).await? {
+                member.client.clone().draw(draw).await.map_err(RunError::agent(&member.name))?;
+            }
+            while !lacking(file, party, member).await?.is_empty() {
+                tokio::time::sleep(5 * POLL).await;
+            }
+            Ok::<_, RunError>(())
+        }));
+        tokio::time::timeout(PATIENCE, funded).await.map_err(|_| RunError::TimedOut("the faucet"))?.map(drop)
+    }
+
+    /// Has the first party propose the deal and the others accept it, each with its deviations.
+    pub async fn start(&self, file: &DealFile, cast: &[Vec<Deviation>]) -> Result<Session, RunError> {
+        let (links, members) = self.cast_for(file.rules.deal())?;
+        let chains: Vec<(String, u64)> = links.iter().map(|link| (link.name().into(), 0)).collect();
+        let streams = Streams::open(&links);
+        try_join_all(members.iter().map(|member| member.sync(&chains))).await?;
+        let contacts = try_join_all(members.iter().map(|member| async {
+            let key = member.status().await?.key;
+            Ok::<_, RunError>(api::Contact {
+                name: member.name.clone(),
+                key,
+                address: member.peer_url.clone(),
+            })
+        }));
+        let mut request = api::ProposeRequest {
+            source: Some(Source::Deal(encode_deal(file.rules.deal()))),
+            me: file.rules.name(0).into(),
+            contacts: contacts.await?,
+            start_in_ms: 0,
+            play: Some(play(file, cast, 0)),
+        };
+        // The start is as near as will do, since steps count from it. If it proves too near, it is moved out.
+        let is_manual = links.iter().all(|link| link.info.manual);
+        let mut failure = RunError::TimedOut("the parties to sign");
+        for attempt in 0..3 {
+            request.start_in_ms =
+                if is_manual { 0 } else { (50 + 50 * members.len() as u64) << (3 * attempt) };
+            match agree(file, cast, &members, &request).await {
+                Ok(agreement) => {
+                    let bids = (0..members.len()).map(|party| bid_of(file, party)).collect();
+                    return Ok(Session::new(agreement, links, members, streams, cast.to_vec(), bids));
+                }
+                Err(error) if !is_manual && error.to_string().contains("start is in the past") => {
+                    failure = error
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Err(failure)
+    }
+
+    /// Takes up a deal that was started earlier. `bids` has each party's bid, where it has one.
+    pub fn resume(
+        &self,
+        agreement: Agreement,
+        cast: Vec<Vec<Deviation>>,
+        bids: Vec<Option<Amount>>,
+    ) -> Result<Session, RunError> {
+        let (links, members) = self.cast_for(agreement.rules.deal())?;
+        let streams = Streams::open(&links);
+        Ok(Session::new(agreement, links, members, streams, cast, bids))
+    }
+}
+
+/// The draws that would give a party what it needs.
+async fn lacking(file: &DealFile, party: Party, member: &Member) -> Result<Vec<api::DrawRequest>, RunError> {
+    let held = member
+        .call(|mut client| async move { client.get_balances(api::GetBalancesRequest {}).await })
+        .await?;
+    let (deal, number) =
+        (file.rules.deal(), |text: &str| text.parse::<earnest_core::Decimal>().unwrap_or_default());
+    let draws = needs(file, party).into_iter().filter_map(|((index, symbol), units)| {
+        let chain = &deal.chains[index];
+        let asset = deal.assets.iter().find(|asset| asset.chain == index && asset.symbol == symbol);
+        let needed = units.decimal(asset.map_or(chain.decimals, |asset| asset.decimals));
+        let balance =
+            held.balances.iter().find(|balance| balance.chain == chain.name && balance.asset == symbol);
+        let free =
+            balance.and_then(|balance| number(&balance.amount).plus(number(&balance.reserved).negated()));
+        let short = needed
+            .plus(free.unwrap_or_default().negated())
+            .filter(|short| *short > earnest_core::Decimal::ZERO)?;
+        Some(api::DrawRequest { chain: chain.name.clone(), asset: symbol.into(), amount: short.to_string() })
+    });
+    Ok(draws.collect())
+}
+
+async fn agree(
+    file: &DealFile,
+    cast: &[Vec<Deviation>],
+    members: &[Member],
+    request: &api::ProposeRequest,
+) -> Result<Agreement, RunError> {
+    let proposer = &members[0];
+    let proposed = proposer.call(|mut client| async move { client.propose(request.clone()).await }).await?;
+    let agreement = open_terms(&proposed.terms).map_err(|error| RunError::NotAgreed(error.to_string()))?;
+    let id = &agreement.id().to_string();
+    let ended = |summary: api::Summary| match summary.phase() {
+        Phase::Expired => RunError::NotAgreed("its start is in the past".into()),
+        _ => RunError::NotAgreed(summary.problem),
+    };
+    let all_active = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
+        loop {
+            match member.summary(id).await?.map(|summary| (summary.phase(), summary)) {
+                Some((Phase::Active | Phase::Finished, _)) => return Ok(()),
+                Some((Phase::Offered, _)) => {
+                    let accept =
+                        || api::AcceptRequest { id: id.clone(), play: Some(play(file, cast, party)) };
+                    member.call(|mut client| async move { client.accept(accept()).await }).await?;
+                }
+                None | Some((Phase::Signed, _)) => tokio::time::sleep(POLL).await,
+                Some((_, summary)) => return Err(ended(summary)),
+            }
+        }
+    }));
+    tokio::time::timeout(PATIENCE, all_active)
+        .await
+        .map_err(|_| RunError::TimedOut("the parties to sign"))??;
+    Ok(agreement)
+}

@@ -1,0 +1,121 @@
+//! The agent's configuration file.
+
+use std::{
+    collections::BTreeMap,
+    net::{Ipv4Addr, SocketAddr},
+    path::{Path, PathBuf},
+};
+
+use earnest_service::Tls;
+use serde::Deserialize;
+
+use crate::{AgentError, Policy};
+
+/// An agent's configuration. Tables for chains are read by whoever makes the chains' clients.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Config {
+    /// The agent's name in the deal files that it proposes.
+    pub name: String,
+    /// The data folder.
+    pub data: PathBuf,
+    /// An owner-only file that holds the key's passphrase.
+    pub passphrase_file: Option<PathBuf>,
+    /// The port for its user.
+    #[serde(default)]
+    pub control: Port,
+    /// The port for other parties.
+    #[serde(default)]
+    pub listen: Port,
+    /// The parties that it knows, by name.
+    #[serde(default, rename = "peer")]
+    pub peers: BTreeMap<String, Peer>,
+    /// What it accepts unattended.
+    pub policy: Option<Policy>,
+    /// The most deals that it plays at once.
+    #[serde(default = "default_max_live_deals")]
+    pub max_live_deals: usize,
+    #[serde(default, rename = "chain")]
+    _chains: serde::de::IgnoredAny,
+}
+
+fn default_max_live_deals() -> usize {
+    20_000
+}
+
+/// One of the agent's two ports.
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Port {
+    /// Where to listen. The default is on loopback.
+    pub address: Option<SocketAddr>,
+    /// The certificate, to serve TLS.
+    pub tls: Option<Tls>,
+}
+
+/// Another party's agent.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Peer {
+    /// Its public key.
+    #[serde(deserialize_with = "hex_key")]
+    pub key: [u8; 32],
+    /// Its peer port. Only a proposer needs this.
+    pub address: Option<String>,
+    /// The certificate to trust there.
+    pub ca: Option<PathBuf>,
+}
+
+pub(crate) fn parse_key(text: &str) -> Option<[u8; 32]> {
+    hex::FromHex::from_hex(text.trim()).ok()
+}
+
+fn hex_key<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<[u8; 32], D::Error> {
+    parse_key(&String::deserialize(deserializer)?)
+        .ok_or_else(|| serde::de::Error::custom("a key is 64 hex digits"))
+}
+
+impl Config {
+    /// Takes the file's relative paths to be relative to the folder that it is in.
+    pub fn anchor(&mut self, folder: &Path) {
+        let ports = [&mut self.control, &mut self.listen].into_iter().filter_map(|port| port.tls.as_mut());
+        let certificates = ports.flat_map(|tls| [&mut tls.cert, &mut tls.key]);
+        let authorities = self.peers.values_mut().filter_map(|peer| peer.ca.as_mut());
+        for path in [&mut self.data]
+            .into_iter()
+            .chain(&mut self.passphrase_file)
+            .chain(certificates)
+            .chain(authorities)
+        {
+            *path = folder.join(&*path);
+        }
+    }
+
+    /// Where the control API listens.
+    pub fn control_address(&self) -> SocketAddr {
+        self.control.address.unwrap_or((Ipv4Addr::LOCALHOST, 7400).into())
+    }
+
+    /// Where other parties are heard.
+    pub fn peer_address(&self) -> SocketAddr {
+        self.listen.address.unwrap_or((Ipv4Addr::LOCALHOST, 7401).into())
+    }
+
+    /// The file that holds the control API's token. The agent makes it if it is missing.
+    pub fn token_path(&self) -> PathBuf {
+        self.data.join("control.token")
+    }
+
+    /// The name by which the configuration knows a key.
+    pub(crate) fn peer_name(&self, key: &[u8]) -> Option<&str> {
+        self.peers.iter().find(|(_, peer)| peer.key == key).map(|(name, _)| name.as_str())
+    }
+
+    pub(crate) fn check(&self) -> Result<(), AgentError> {
+        let wrong = AgentError::Config;
+        for name in self.peers.keys().chain([&self.name]) {
+            earnest_core::check_name(name).map_err(|error| wrong(error.to_string()))?;
+        }
+        self.policy.as_ref().map_or(Ok(()), |policy| policy.check(self).map_err(wrong))
+    }
+}

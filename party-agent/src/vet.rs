@@ -1,0 +1,145 @@
+//! What terms must pass before the agent signs them.
+
+use std::time::Instant;
+
+use earnest_core::{Funds, duration_text};
+use earnest_link::ChainInfo;
+use earnest_proto::draft_hash;
+
+use crate::{
+    Shared,
+    book::{self, Book},
+    deal::{Attachment, Deal},
+    error::Refusal,
+};
+
+const LATEST_START_MS: u64 = 30 * 24 * 3_600_000;
+/// With this many deals waiting for a look or calls waiting to be sent, new deals would delay live ones.
+const BACKLOG: usize = 4096;
+
+impl Shared {
+    /// Puts a deal in the book. `synced` says that no call to its contracts can have been missed.
+    pub(crate) fn add(&self, book: &mut Book, mut deal: Deal, synced: bool) -> Result<(), Refusal> {
+        self.attach(&mut deal, synced)?;
+        for slot in deal.attachments.iter().map(|attachment| attachment.slot) {
+            deal.contracts_on(slot).for_each(|contract| self.links[slot].chain.watch(&contract));
+        }
+        let id = deal.agreement.id();
+        book.deals.insert(id, Box::new(deal));
+        book.touch(id);
+        Ok(())
+    }
+
+    pub(crate) fn attach(&self, deal: &mut Deal, synced: bool) -> Result<(), Refusal> {
+        if deal.attachments.is_empty() {
+            let attach = |chain: usize| {
+                let name = &deal.agreement.rules.deal().chains[chain].name;
+                let slot = self.slot(name).ok_or_else(|| Refusal::UnknownChain(name.clone()))?;
+                Ok(Attachment { chain, slot, synced, timer: None })
+            };
+            deal.attachments =
+                deal.agreement.rules.chains_of(deal.me).into_iter().map(attach).collect::<Result<_, _>>()?;
+        }
+        Ok(())
+    }
+
+    /// Refuses any new deal while it could endanger the live ones.
+    pub(crate) fn check_capacity(&self, book: &Book) -> Result<(), Refusal> {
+        if let Some(why) = self.store.trouble() {
+            Err(Refusal::Disk(why))
+        } else if book.deals.len() > self.config.max_live_deals {
+            Err(Refusal::Overloaded("it has as many live deals as max_live_deals allows"))
+        } else if book.unsent + book.queued() > BACKLOG {
+            Err(Refusal::Overloaded("its live deals have a backlog"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// A chain's description, if the agent relies on it when the time is `present_ms`.
+    pub(crate) fn usable<'a>(
+        &self,
+        book: &'a Book,
+        slot: usize,
+        present_ms: u64,
+    ) -> Result<&'a ChainInfo, Refusal> {
+        let chain = &book.chains[slot];
+        let why = chain
+            .problem(present_ms)
+            .or_else(|| (chain.fetching > 0).then(|| "the agent is catching up".into()));
+        match (why, &chain.info) {
+            (None, Some(info)) => Ok(info),
+            (why, _) => Err(Refusal::ChainUnavailable {
+                chain: self.links[slot].name.clone(),
+                why: why.unwrap_or_default(),
+            }),
+        }
+    }
+
+    /// Checks the terms against the agent's own chains. The other chains cannot touch its guarantees.
+    pub(crate) fn vet(&self, book: &Book, deal: &Deal) -> Result<(), Refusal> {
+        let (terms, rules) = (&deal.agreement, &deal.agreement.rules);
+        let present_ms = book::present_ms(deal, &book.chains, Instant::now());
+        for &Attachment { chain, slot, .. } in &deal.attachments {
+            let (info, name) = (self.usable(book, slot, present_ms)?, || self.links[slot].name.clone());
+            let unfit = |why: String| Refusal::Unfit { chain: name(), why };
+            if terms.chains[chain].id != info.id {
+                return Err(Refusal::OtherChain(name()));
+            }
+            if terms.account(chain, deal.me) != info.account
+                || terms.chains[chain].accounts.is_empty() != info.accounts_are_keys
+            {
+                return Err(unfit("they do not name this agent's account".into()));
+            }
+            if rules.deal().delta_ms < info.known.least_delta_ms {
+                return Err(Refusal::DeltaTooShort {
+                    chain: name(),
+                    least: duration_text(info.known.least_delta_ms),
+                });
+            }
+            for contract in deal.contracts_on(slot) {
+                let (asset, (coin, decimals)) = (
+                    &rules.deal().assets[rules.sites()[contract.id].asset],
+                    rules.currency(contract.id, Funds::Premium),
+                );
+                let has_coin = info
+                    .known
+                    .assets
+                    .first()
+                    .is_some_and(|own| own.symbol == coin && own.decimals == decimals);
+                let mut known = info.known.assets.iter();
+                if !has_coin
+                    || !known.any(|own| {
+                        (&own.symbol, own.decimals, &own.id) == (&asset.symbol, asset.decimals, &asset.id)
+                    })
+                {
+                    return Err(unfit(format!(
+                        "it has no {} or no {coin} as the terms describe them",
+                        asset.symbol
+                    )));
+                }
+            }
+            self.links[slot].chain.supports(terms, chain).map_err(|error| unfit(error.to_string()))?;
+        }
+        match terms.start_ms.checked_sub(present_ms) {
+            None => Err(Refusal::StartInPast),
+            Some(wait_ms) if wait_ms > LATEST_START_MS => Err(Refusal::StartTooFar),
+            Some(_) => Ok(()),
+        }
+    }
+
+    /// Checks that the agent holds the secret of every hashlock that the deal takes to be its own.
+    pub(crate) fn check_hashlocks(&self, deal: &Deal) -> Result<(), Refusal> {
+        let owners = deal.agreement.rules.key_owners();
+        if !owners.contains(&deal.me) {
+            return Ok(());
+        }
+        let draft = draft_hash(&deal.agreement);
+        let mut own = (0..owners.len()).filter(|&key| owners[key] == deal.me);
+        if own.all(|key| deal.agreement.hashlocks[key] == self.identity.hashlock(&draft, key)) {
+            Ok(())
+        } else {
+            Err(Refusal::ForeignHashlock)
+        }
+    }
+}

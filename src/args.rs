@@ -1,0 +1,87 @@
+//! Arguments that several commands share.
+
+use std::path::PathBuf;
+
+use earnest_core::{Scheme, limits};
+use earnest_dealfile::{DealFile, Options, Source};
+
+use crate::output::Failure;
+
+#[derive(Clone, Copy, Debug, clap::ValueEnum)]
+pub(crate) enum SchemeArg {
+    /// The paper's: premiums along every path
+    Paths,
+    /// Premiums along one tree, for dense digraphs
+    Tree,
+    /// Whichever needs the least capital
+    Auto,
+}
+
+/// What overrides a deal file.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct Overrides {
+    /// Play the base protocol, which takes no premiums
+    #[arg(long)]
+    pub(crate) unhedged: bool,
+    /// How a multi-party or brokered deal sizes its premiums
+    #[arg(long, value_enum, ignore_case = true)]
+    pub(crate) scheme: Option<SchemeArg>,
+    /// The length of a step, such as 2s or 12h
+    #[arg(long, value_parser = millis)]
+    pub(crate) delta: Option<u64>,
+}
+
+/// A deal file and what overrides it.
+#[derive(Clone, Debug, clap::Args)]
+pub(crate) struct DealArgs {
+    /// A deal file, or the name of a bundled example
+    pub(crate) deal: PathBuf,
+    #[command(flatten)]
+    pub(crate) overrides: Overrides,
+}
+
+/// Reads a duration of at least a millisecond and at most a year.
+pub(crate) fn millis(text: &str) -> Result<u64, String> {
+    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let millis =
+        u64::try_from(duration.as_millis()).ok().filter(|millis| (1..=limits::DELTA_MS).contains(millis));
+    millis.ok_or_else(|| "it must lie between a millisecond and a year".into())
+}
+
+/// The file at this path or, if there is none, the bundled example of this name.
+pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
+    let bundled =
+        path.to_str().filter(|_| path.extension().is_none() && !path.is_file()).and_then(Source::example);
+    Ok(bundled.map_or_else(|| Source::read(path), Ok)?)
+}
+
+impl Overrides {
+    pub(crate) fn options(&self) -> Options {
+        let scheme = self.scheme.map(|scheme| match scheme {
+            SchemeArg::Paths => Some(Scheme::Paths),
+            SchemeArg::Tree => Some(Scheme::Tree),
+            SchemeArg::Auto => None,
+        });
+        Options { unhedged: self.unhedged, scheme, delta_ms: self.delta, ..Options::default() }
+    }
+}
+
+impl DealArgs {
+    /// Reads the deal for a rehearsal.
+    pub(crate) fn load(&self) -> Result<DealFile, Failure> {
+        Ok(DealFile::parse(&deal_source(&self.deal)?, &self.overrides.options())?)
+    }
+
+    /// The deal as a request to an agent, which reads it against its own chains.
+    pub(crate) fn to_request(&self) -> Result<earnest_proto::agent::v1::DealFile, Failure> {
+        let source = deal_source(&self.deal)?;
+        let scheme = self.overrides.scheme.and_then(|scheme| clap::ValueEnum::to_possible_value(&scheme));
+        Ok(earnest_proto::agent::v1::DealFile {
+            name: source.name().into(),
+            content: source.text().into(),
+            unhedged: self.overrides.unhedged,
+            scheme: scheme.map(|scheme| scheme.get_name().into()).unwrap_or_default(),
+            delta_ms: self.overrides.delta.unwrap_or(0),
+        })
+    }
+}
