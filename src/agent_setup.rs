@@ -8,6 +8,7 @@ use std::{
 };
 
 use earnest_dealfile::Source;
+use earnest_evm::EvmChain;
 use earnest_link::{Chain, Ledger};
 use earnest_party_agent::{AgentError, Config, Home, Identity};
 use earnest_service::{Dialler, read_private};
@@ -22,9 +23,12 @@ type Passphrase = Zeroizing<Vec<u8>>;
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 struct ChainConfig {
-    url: String,
+    /// The node of a bundled chain.
+    url: Option<String>,
     /// The certificate to trust there.
     ca: Option<PathBuf>,
+    /// An EVM chain, in place of those.
+    evm: Option<earnest_evm::Config>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -61,8 +65,15 @@ impl Setup {
     pub(crate) fn chains(&self, identity: &Identity) -> Result<Vec<(String, Arc<dyn Chain>)>, Failure> {
         let connect = |(name, chain): (&String, &ChainConfig)| {
             earnest_core::check_name(name).map_err(Failure::input)?;
-            let dialler =
-                Dialler::new(&chain.url, chain.ca.as_ref().map(|ca| self.folder.join(ca)).as_deref())?;
+            let url = match chain {
+                ChainConfig { url: Some(url), evm: None, .. } => url,
+                ChainConfig { url: None, ca: None, evm: Some(config) } => {
+                    let chain = EvmChain::open(name, config.clone().anchored(&self.folder))?;
+                    return Ok((name.clone(), Arc::new(chain) as Arc<dyn Chain>));
+                }
+                _ => return Err(Failure::input(format!("chain {name} needs either a url or an evm table"))),
+            };
+            let dialler = Dialler::new(url, chain.ca.as_ref().map(|ca| self.folder.join(ca)).as_deref())?;
             Ok((
                 name.clone(),
                 Arc::new(Ledger::new(name, dialler, identity.signing_key().clone())) as Arc<dyn Chain>,

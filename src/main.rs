@@ -5,6 +5,7 @@ mod args;
 mod client;
 mod daemons;
 mod deal;
+mod evm;
 mod output;
 mod plan;
 mod quote;
@@ -51,6 +52,8 @@ enum Command {
     Status(client::Connection),
     /// Copy your running agent's key and deals to a new folder
     Backup(client::BackupArgs),
+    /// Make keys for EVM chains, and deploy the swap contract on one
+    Evm(evm::Args),
     /// Ask any daemon whether it is serving
     Health(client::HealthArgs),
     /// Run a development chain
@@ -104,6 +107,7 @@ fn main() -> ExitCode {
         Command::Faucet(args) => block_on(client::faucet(args)),
         Command::Status(args) => block_on(client::status(args)),
         Command::Backup(args) => block_on(client::backup(args)),
+        Command::Evm(args) => block_on(evm::evm(args)),
         Command::Health(args) => block_on(client::health(args)),
         Command::ChainNode(args) => block_on(daemons::chain_node(args)),
         Command::PartyAgent(args) => block_on(daemons::party_agent(args)),

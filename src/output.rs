@@ -82,6 +82,7 @@ failures! {
     earnest_core::DeviationError => |_| true,
     earnest_core::quote::QuoteError => |_| true,
     earnest_dealfile::FileError => |_| true,
+    earnest_evm::Error => earnest_evm::Error::is_bad_input,
     earnest_party_agent::AgentError => earnest_party_agent::AgentError::is_bad_input,
     earnest_service::ServiceError => earnest_service::ServiceError::is_bad_input,
 }

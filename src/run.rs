@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use earnest_coordinator::{Pace, Sandbox, rehearse};
+use earnest_coordinator::{Outside, Pace, Sandbox, rehearse_beside};
 use earnest_core::{
     Deviation, duration_text,
     report::{Moment, Report},
@@ -38,16 +38,22 @@ pub(crate) struct Args {
     /// How time passes
     #[arg(long, value_enum, ignore_case = true, default_value = "auto")]
     clock: ClockArg,
+    /// Play on the running EVM chains that this file names, with real money. Other chains are started as usual
+    #[arg(long, value_name = "FILE", conflicts_with = "clock")]
+    evm: Option<std::path::PathBuf>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
-    let file = args.deal.load()?;
+    let (file, outside) = match &args.evm {
+        Some(path) => crate::evm::load_deal(&args.deal, path).await?,
+        None => (args.deal.load()?, Vec::new()),
+    };
     let cast = Deviation::parse_all(&file.rules, &args.deviate)?;
     let printer = Printer::new(&file, args.json);
-    let report = over_processes(&args, &file, &cast, |moment| printer.tell(moment)).await?;
+    let report = over_processes(&args, &file, &cast, &outside, |moment| printer.tell(moment)).await?;
     printer.conclude(&report);
     Ok(Exit::held_if(report.held()))
 }
@@ -56,16 +62,19 @@ async fn over_processes(
     args: &Args,
     file: &DealFile,
     cast: &[Vec<Deviation>],
+    outside: &[Outside],
     tell: impl FnMut(&Moment),
 ) -> Result<Report, Failure> {
     let pace = match args.clock {
+        _ if !outside.is_empty() => Pace::Real,
         ClockArg::Auto if file.rules.deal().delta_ms > LONGEST_REAL_DELTA_MS => Pace::Lockstep,
         ClockArg::Lockstep => Pace::Lockstep,
         _ => Pace::Real,
     };
     let interrupt = earnest_service::shutdown_signal(false)?;
     let sandbox = Sandbox::new(&std::env::current_exe().map_err(Failure::unfinished)?).await?;
-    let result = interrupt.run_until_cancelled(rehearse(&sandbox, file, cast, pace, tell)).await;
+    let result =
+        interrupt.run_until_cancelled(rehearse_beside(&sandbox, file, cast, pace, outside, tell)).await;
     sandbox.close().await;
     Ok(result.ok_or_else(|| Failure::unfinished("interrupted"))??)
 }

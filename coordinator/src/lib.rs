@@ -9,12 +9,14 @@
 
 mod lockstep;
 mod network;
+mod outside;
 mod rehearsal;
 mod sandbox;
 mod session;
 
 pub use network::{Member, Network};
-pub use rehearsal::{Pace, Stage, rehearse};
+pub use outside::Outside;
+pub use rehearsal::{Pace, Stage, rehearse, rehearse_beside};
 pub use sandbox::{Daemon, Sandbox, janitor};
 pub use session::{Judgement, Session};
 

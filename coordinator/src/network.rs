@@ -74,7 +74,7 @@ impl Member {
         }
     }
 
-    async fn status(&self) -> Result<api::GetStatusResponse, RunError> {
+    pub(crate) async fn status(&self) -> Result<api::GetStatusResponse, RunError> {
         self.call(|mut client| async move { client.get_status(api::GetStatusRequest {}).await }).await
     }
 
@@ -204,10 +204,14 @@ impl Network {
         };
         // The start is as near as will do, since steps count from it. If it proves too near, it is moved out.
         let is_manual = links.iter().all(|link| link.info.manual);
+        // An EVM chain's time moves by whole seconds or more, and would leap over a start as near as that.
+        let leaps = links.iter().filter(|link| !link.info.accounts_are_keys);
+        let leap_ms = leaps.map(|link| link.info.known.block_interval_ms.saturating_mul(10)).max();
+        let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2);
         let mut failure = RunError::TimedOut("the parties to sign");
         for attempt in 0..3 {
             request.start_in_ms =
-                if is_manual { 0 } else { (50 + 50 * members.len() as u64) << (3 * attempt) };
+                if is_manual { 0 } else { least_ms + ((50 + 50 * members.len() as u64) << (3 * attempt)) };
             match agree(file, cast, &members, &request).await {
                 Ok(agreement) => {
                     let bids = (0..members.len()).map(|party| bid_of(file, party)).collect();
@@ -279,7 +283,15 @@ async fn agree(
                 Some((Phase::Offered, _)) => {
                     let accept =
                         || api::AcceptRequest { id: id.clone(), play: Some(play(file, cast, party)) };
-                    member.call(|mut client| async move { client.accept(accept()).await }).await?;
+                    let accepted =
+                        member.call(|mut client| async move { client.accept(accept()).await }).await;
+                    // The offer may lapse between the two calls.
+                    if accepted.is_err()
+                        && member.summary(id).await?.is_none_or(|now| now.phase() == Phase::Expired)
+                    {
+                        return Err(RunError::NotAgreed("its start is in the past".into()));
+                    }
+                    accepted?;
                 }
                 None | Some((Phase::Signed, _)) => tokio::time::sleep(POLL).await,
                 Some((_, summary)) => return Err(ended(summary)),

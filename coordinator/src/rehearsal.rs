@@ -1,6 +1,6 @@
 //! One deal on chains and agents that are started for it and stopped after it.
 
-use std::{os::unix::process::ExitStatusExt, sync::Arc, time::SystemTime};
+use std::{collections::HashMap, os::unix::process::ExitStatusExt, sync::Arc, time::SystemTime};
 
 use earnest_core::{
     Amount, Deviation, Funds, Party,
@@ -13,7 +13,7 @@ use ed25519_dalek::SigningKey;
 use futures::future::{select_all, try_join_all};
 use serde_json::{Value, json};
 
-use crate::{Daemon, Member, Network, RunError, Sandbox, Session, network::needs};
+use crate::{Daemon, Member, Network, Outside, RunError, Sandbox, Session, network::needs};
 
 const SIGKILL: i32 = 9;
 
@@ -32,7 +32,10 @@ pub struct Stage<'a> {
     sandbox: &'a Sandbox,
     file: &'a DealFile,
     keys: Vec<String>,
-    /// The nodes, in the deal's order.
+    outside: &'a [Outside],
+    /// The chains that have a node, by their place in the deal.
+    started: Vec<usize>,
+    /// Their nodes, in the deal's order.
     pub nodes: Vec<Daemon>,
     /// The agents, in the deal's order.
     pub agents: Vec<Daemon>,
@@ -61,7 +64,18 @@ fn genesis(file: &DealFile, index: usize, keys: &[String], start: SystemTime) ->
 impl<'a> Stage<'a> {
     /// Starts the processes.
     pub async fn set(sandbox: &'a Sandbox, file: &'a DealFile, pace: Pace) -> Result<Self, RunError> {
+        Self::set_beside(sandbox, file, pace, &[]).await
+    }
+
+    async fn set_beside(
+        sandbox: &'a Sandbox,
+        file: &'a DealFile,
+        pace: Pace,
+        outside: &'a [Outside],
+    ) -> Result<Self, RunError> {
         let deal = file.rules.deal();
+        let is_ours = |&chain: &usize| outside.iter().all(|other| other.name != deal.chains[chain].name);
+        let started: Vec<usize> = (0..deal.chains.len()).filter(is_ours).collect();
         // Each key is made by a process of its own, so this one never holds it.
         let keys = try_join_all((0..deal.parties.len()).map(|party| async move {
             let mut keygen = sandbox
@@ -71,7 +85,8 @@ impl<'a> Stage<'a> {
             Ok::<_, RunError>(keygen.told("key").to_owned())
         }));
         let (keys, start) = (keys.await?, SystemTime::now());
-        let nodes = try_join_all(deal.chains.iter().enumerate().map(|(index, chain)| {
+        let nodes = try_join_all(started.iter().map(|&index| {
+            let chain = &deal.chains[index];
             let (data, genesis) = (format!("chain-{index}"), genesis(file, index, &keys, start));
             async move {
                 let path = format!("{data}.toml");
@@ -90,7 +105,8 @@ impl<'a> Stage<'a> {
                 sandbox.spawn(&format!("the node of {}", chain.name), args.into_iter().chain(manual)).await
             }
         }));
-        let mut stage = Self { sandbox, file, nodes: nodes.await?, keys, agents: Vec::new() };
+        let mut stage =
+            Self { sandbox, file, nodes: nodes.await?, keys, outside, started, agents: Vec::new() };
         stage.agents = try_join_all(
             (0..deal.parties.len()).map(|party| stage.start_agent(party, "127.0.0.1:0", "127.0.0.1:0")),
         )
@@ -101,10 +117,18 @@ impl<'a> Stage<'a> {
     async fn start_agent(&self, party: Party, control: &str, peer: &str) -> Result<Daemon, RunError> {
         let (rules, path) = (&self.file.rules, format!("party-{party}.toml"));
         // The proposer must know every chain. The others follow only their own.
-        let chains = if party == 0 { (0..self.nodes.len()).collect() } else { rules.chains_of(party) };
-        let chains = chains.into_iter().map(|chain| {
-            (rules.deal().chains[chain].name.clone(), json!({ "url": self.nodes[chain].told("url") }))
-        });
+        let followed = rules.chains_of(party);
+        let nodes =
+            self.started.iter().zip(&self.nodes).filter(|(chain, _)| party == 0 || followed.contains(chain));
+        let chains = nodes
+            .map(|(&chain, node)| {
+                (rules.deal().chains[chain].name.clone(), json!({ "url": node.told("url") }))
+            })
+            .chain(
+                self.outside
+                    .iter()
+                    .filter_map(|chain| Some((chain.name.clone(), chain.tables.get(party)?.clone()))),
+            );
         let config = json!({
             "name": rules.name(party),
             "data": format!("party-{party}"),
@@ -119,11 +143,14 @@ impl<'a> Stage<'a> {
 
     fn chains(&self) -> Result<Vec<(String, Arc<dyn Chain>)>, RunError> {
         let key = SigningKey::from_bytes(&random()?);
-        let chains = self.file.rules.deal().chains.iter().zip(&self.nodes).map(|(chain, node)| {
+        let chains = self.started.iter().zip(&self.nodes).map(|(&chain, node)| {
+            let chain = &self.file.rules.deal().chains[chain];
             let ledger = Ledger::observer(&chain.name, Dialler::new(node.told("url"), None)?, key.clone());
             Ok((chain.name.clone(), Arc::new(ledger) as Arc<dyn Chain>))
         });
-        chains.collect()
+        chains
+            .chain(self.outside.iter().map(|chain| Ok((chain.name.clone(), chain.observer.clone()))))
+            .collect()
     }
 
     /// Connects to the processes.
@@ -150,7 +177,7 @@ impl<'a> Stage<'a> {
             )
             .await;
             let Some(agent) = self.agents.get(index) else {
-                let chain = &self.file.rules.deal().chains[index - self.agents.len()];
+                let chain = &self.file.rules.deal().chains[self.started[index - self.agents.len()]];
                 return self.sandbox.death_of(&format!("the node of {}", chain.name)).await;
             };
             if status.and_then(|status| status.signal()) != Some(SIGKILL)
@@ -166,32 +193,41 @@ impl<'a> Stage<'a> {
     }
 
     /// Requires that each party holds what it began with, plus and minus exactly what the report is built
-    /// from, and that together they hold all that there is.
-    async fn audit(&self, session: &Session) -> Result<(), RunError> {
+    /// from, and that together they hold all that there is. A chain's fees, within its reserve, are apart.
+    async fn audit(
+        &self,
+        session: &Session,
+        openings: &HashMap<&str, Vec<Vec<Amount>>>,
+    ) -> Result<(), RunError> {
         let rules = &self.file.rules;
         for (index, link) in session.links.iter().enumerate() {
             let mut gains = vec![0i128; link.info.known.assets.len()];
-            for (party, key) in self.keys.iter().enumerate() {
-                let account = hex::decode(key).map_err(RunError::daemon("making a key"))?;
-                let balances = link.chain.balances(&account).await.map_err(RunError::chain(link.name()))?;
+            for party in 0..self.keys.len() {
+                let opening = openings.get(link.name()).and_then(|openings| openings.get(party));
+                let account = session.agreement().account(index, party);
+                let balances = link.chain.balances(account).await.map_err(RunError::chain(link.name()))?;
                 let (funded, flows) = (needs(self.file, party), session.history().flows(party));
-                for ((asset, balance), gain) in link.info.known.assets.iter().zip(balances).zip(&mut gains) {
+                let holdings = link.info.known.assets.iter().zip(balances).zip(&mut gains);
+                for (place, ((asset, balance), gain)) in holdings.enumerate() {
                     let is_this = |&&(contract, funds, _): &&(usize, Funds, i128)| {
                         rules.sites()[contract].chain == index
                             && rules.currency(contract, funds).0 == asset.symbol
                     };
                     let flow =
                         flows.iter().filter(is_this).fold(0i128, |sum, flow| sum.saturating_add(flow.2));
-                    let change = balance.signed()
-                        - funded.get(&(index, asset.symbol.as_str())).copied().map_or(0, Amount::signed);
-                    if change != flow {
+                    let before = opening
+                        .map_or(funded.get(&(index, asset.symbol.as_str())), |opening| opening.get(place));
+                    let change = balance.signed() - before.copied().map_or(0, Amount::signed);
+                    let calls = if place == 0 { rules.steps(party).len() as i128 } else { 0 };
+                    let most_fees = link.info.fee_reserve.signed().saturating_mul(calls);
+                    if !(flow.saturating_sub(most_fees)..=flow).contains(&change) {
                         let name = rules.name(party);
                         return Err(RunError::Inconsistent(format!(
                             "{name}'s {} changed by {change} units, not {flow}",
                             asset.symbol
                         )));
                     }
-                    *gain = gain.saturating_add(change);
+                    *gain = gain.saturating_add(flow);
                 }
             }
             if gains.iter().any(|&gain| gain != 0) {
@@ -210,9 +246,24 @@ pub async fn rehearse(
     pace: Pace,
     tell: impl FnMut(&Moment),
 ) -> Result<Report, RunError> {
-    let mut stage = Stage::set(sandbox, file, pace).await?;
-    let network = stage.network().await?;
+    rehearse_beside(sandbox, file, cast, pace, &[], tell).await
+}
+
+/// As [`rehearse`], with some of the deal's chains running already.
+pub async fn rehearse_beside(
+    sandbox: &Sandbox,
+    file: &DealFile,
+    cast: &[Vec<Deviation>],
+    pace: Pace,
+    outside: &[Outside],
+    tell: impl FnMut(&Moment),
+) -> Result<Report, RunError> {
+    let mut stage = Stage::set_beside(sandbox, file, pace, outside).await?;
+    let (network, mut openings) = (stage.network().await?, HashMap::new());
     let play = async {
+        for chain in outside {
+            openings.insert(chain.name.as_str(), chain.balances(network.members()).await?);
+        }
         let mut session = network.start(file, cast).await?;
         session.finish(tell).await.map(|judgement| (session, judgement))
     };
@@ -220,7 +271,7 @@ pub async fn rehearse(
         played = play => played?,
         error = stage.supervise(cast) => return Err(error),
     };
-    stage.audit(&session).await?;
+    stage.audit(&session, &openings).await?;
     match judgement.missed.iter().map(|(_, miss)| miss).min_by_key(|miss| miss.deadline) {
         Some(miss) => Err(RunError::Overrun {
             chain: file.rules.chain_name(miss.contract).into(),

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 use std::num::NonZeroU64;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use alloy_primitives::Address;
@@ -73,6 +73,15 @@ pub(crate) fn wei(gwei: Decimal) -> Result<u128, Error> {
 }
 
 impl Config {
+    /// Takes relative paths to be relative to `folder`.
+    pub fn anchored(self, folder: &Path) -> Self {
+        Self {
+            keystore: folder.join(&self.keystore),
+            password_file: folder.join(&self.password_file),
+            ..self
+        }
+    }
+
     /// What a deal's terms call this chain: its id in 8 big-endian bytes, then the contract's address.
     pub(crate) fn identity(&self) -> Vec<u8> {
         [&self.chain_id.to_be_bytes()[..], self.contract.as_slice()].concat()
