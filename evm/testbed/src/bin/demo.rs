@@ -1,0 +1,159 @@
+//! What `evm/demo` runs: starts a node for each chain of a deal, deploys, funds, and calls `earnest run`.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::process::{ExitCode, Stdio};
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use alloy_primitives::U256;
+use anyhow::{Context, Result, bail};
+use earnest_core::{Deal, fold_name};
+use earnest_dealfile::{DealFile, Options, Source};
+use earnest_evm::{Config, Message};
+use earnest_evm_testbed::Network;
+use earnest_evm_testbed::fixtures::{self, Token};
+use serde_json::{Value, json};
+use tokio::task::JoinSet;
+
+const BAD_INPUT: u8 = 2;
+const COULD_NOT_FINISH: u8 = 3;
+
+const FIRST_CHAIN_ID: u64 = 31_337;
+const INCLUSION_BOUND_S: u64 = 3;
+/// The blocks that set a chain up are dated before the present, so that those of the deal keep real time.
+const SET_UP_S: u64 = 60;
+
+struct Request {
+    earnest: OsString,
+    file: OsString,
+    deal: Deal,
+    /// The chains to put on EVM nodes, by their place in the deal.
+    chains: Vec<usize>,
+    options: Vec<OsString>,
+}
+
+/// A chain that is ready for the deal.
+struct Stage {
+    name: String,
+    network: Network,
+    /// Its table in the file that `earnest run --evm` takes.
+    table: Value,
+    /// The last block before the deal.
+    set_up: u64,
+}
+
+fn read_request() -> Result<Request> {
+    let mut arguments = std::env::args_os().skip(1);
+    let (earnest, file) = arguments.next().zip(arguments.next()).context("start this with evm/demo")?;
+    let mut options: Vec<OsString> = arguments.collect();
+    let bundled = file.to_str().filter(|name| !Path::new(name).is_file()).and_then(Source::example);
+    let source = bundled.map_or_else(|| Source::read(Path::new(&file)), Ok)?;
+    let unhedged = options.iter().any(|option| option == "--unhedged");
+    let rules = DealFile::parse(&source, &Options { unhedged, ..Options::default() })?.rules;
+    earnest_evm::check_supported(&rules)?;
+
+    let deal = rules.deal().clone();
+    let mut chains: Vec<usize> = (0..deal.chains.len()).collect();
+    if let Some(place) = options.iter().position(|option| option == "--only") {
+        let only = options.get(place + 1).context("--only needs a chain's name")?.to_string_lossy();
+        chains.retain(|&chain| fold_name(&deal.chains[chain].name) == fold_name(&only));
+        if chains.is_empty() {
+            bail!("the deal has no chain named {only}");
+        }
+        options.drain(place..place + 2);
+    }
+    Ok(Request { earnest, file, deal, chains, options })
+}
+
+fn now() -> Result<Duration> {
+    Ok(SystemTime::now().duration_since(UNIX_EPOCH)?)
+}
+
+/// Gives every party ample coin, and each sender four times its tokens: an offer whose start came too soon
+/// keeps its share set aside until the next block, while `run` makes another.
+async fn set_up(deal: &Deal, chain: usize) -> Result<Stage> {
+    let network = Network::start(FIRST_CHAIN_ID + chain as u64, now()?.as_secs() - SET_UP_S).await?;
+    let mut config =
+        Config { coin: deal.chains[chain].coin.clone(), ..network.config(1, 1, INCLUSION_BOUND_S)? };
+    let (mut accounts, mut keystores) = (Vec::new(), BTreeMap::<&str, PathBuf>::new());
+    for (party, name) in deal.parties.iter().enumerate() {
+        let file = format!("party-{party}");
+        accounts.push(network.enrol(&file, U256::ONE << 120).await?.address());
+        keystores.insert(name, network.keystore(&file));
+    }
+    for transfer in deal.transfers() {
+        let asset = &deal.assets[transfer.asset];
+        if asset.chain != chain || asset.symbol == config.coin {
+            continue;
+        }
+        if !config.tokens.contains_key(&asset.symbol) {
+            let created = network.transact(Message::create(fixtures::token("DEMO", asset.decimals)?)).await?;
+            config.tokens.insert(asset.symbol.clone(), created.created.context("no token was created")?);
+        }
+        let mint = Token::mintCall {
+            owner: accounts[transfer.from],
+            amount: U256::from(transfer.amount.units()) << 2,
+        };
+        network.transact(Message::call(config.tokens[&asset.symbol], &mint)).await?;
+    }
+    let (name, table) = (deal.chains[chain].name.clone(), json!({ "evm": config, "keystores": keystores }));
+    Ok(Stage { name, table, set_up: network.node.head().await?.number, network })
+}
+
+/// Makes a block at every whole second.
+async fn keep_time(stage: Arc<Stage>) -> Result<()> {
+    loop {
+        let second = now()?.as_secs().max(stage.network.node.head().await?.timestamp + 1);
+        tokio::time::sleep(Duration::from_secs(second).saturating_sub(now()?)).await;
+        stage.network.node.mine(second).await?;
+    }
+}
+
+async fn run(request: Request) -> Result<u8> {
+    let (mut stages, mut miners) = (Vec::new(), JoinSet::new());
+    for &chain in &request.chains {
+        let stage = Arc::new(set_up(&request.deal, chain).await?);
+        miners.spawn(keep_time(stage.clone()));
+        stages.push(stage);
+    }
+    let tables: BTreeMap<_, _> = stages.iter().map(|stage| (&stage.name, &stage.table)).collect();
+    let settings = tempfile::NamedTempFile::new()?;
+    std::fs::write(&settings, toml::to_string(&json!({ "chain": tables }))?)?;
+
+    let is_json = request.options.iter().any(|option| option == "--json");
+    let mut earnest = tokio::process::Command::new(&request.earnest);
+    earnest.arg("run").arg(&request.file).arg("--evm").arg(settings.path()).args(&request.options);
+    earnest.stdout(if is_json { Stdio::piped() } else { Stdio::inherit() }).kill_on_drop(true);
+    let output = tokio::select! {
+        output = earnest.spawn()?.wait_with_output() => output?,
+        Some(stopped) = miners.join_next() => return stopped?.map(|()| COULD_NOT_FINISH),
+    };
+
+    if !output.stdout.is_empty() {
+        let mut report: Value = serde_json::from_slice(&output.stdout)?;
+        for stage in &stages {
+            report["gas"][&stage.name] = stage.network.node.gas_since(stage.set_up).await?.into();
+        }
+        println!("{report:#}");
+    }
+    Ok(output.status.code().and_then(|code| code.try_into().ok()).unwrap_or(COULD_NOT_FINISH))
+}
+
+async fn run_until_stopped(request: Request) -> Result<u8> {
+    let stop = earnest_service::shutdown_signal(false)?;
+    stop.run_until_cancelled(run(request)).await.unwrap_or(Ok(COULD_NOT_FINISH))
+}
+
+#[tokio::main]
+async fn main() -> ExitCode {
+    let outcome = match read_request() {
+        Ok(request) => run_until_stopped(request).await.map_err(|error| (error, COULD_NOT_FINISH)),
+        Err(error) => Err((error, BAD_INPUT)),
+    };
+    ExitCode::from(outcome.unwrap_or_else(|(error, status)| {
+        eprintln!("error: {error:#}");
+        status
+    }))
+}
