@@ -2,6 +2,7 @@
 
 mod agent_setup;
 mod args;
+mod check;
 mod client;
 mod daemons;
 mod deal;
@@ -9,7 +10,11 @@ mod evm;
 mod output;
 mod plan;
 mod quote;
+mod replay;
 mod run;
+mod sim;
+mod soak;
+mod sweep;
 
 use std::process::ExitCode;
 
@@ -33,6 +38,12 @@ enum Command {
     Run(run::Args),
     /// Show a deal's deadlines, premiums and each party's worst case
     Plan(plan::Args),
+    /// Show every party walking away at each of its steps, hedged beside unhedged
+    Sweep(sweep::Args),
+    /// Search all that a coalition can do, and prove the guarantees or break one
+    Check(check::Args),
+    /// Play seeded random coalitions, for deals too large to search
+    Soak(soak::Args),
     /// Price a premium
     Quote(quote::Args),
     /// Print a bundled deal file, or list them
@@ -99,6 +110,9 @@ fn main() -> ExitCode {
     let result = match Cli::parse().command {
         Command::Run(args) => block_on(run::run(args)),
         Command::Plan(args) => plan::plan(&args),
+        Command::Sweep(args) => sweep::sweep(&args),
+        Command::Check(args) => check::check(&args),
+        Command::Soak(args) => soak::soak(&args),
         Command::Quote(args) => quote::quote(&args),
         Command::Example { name } => example(name.as_deref()),
         Command::Keygen(args) => agent_setup::keygen(&args),

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use earnest_coordinator::{Outside, Pace, Sandbox, rehearse_beside};
+use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse_against, rehearse_beside};
 use earnest_core::{
     Deviation, duration_text,
     report::{Moment, Report},
@@ -12,6 +12,8 @@ use earnest_dealfile::DealFile;
 use crate::{
     args::DealArgs,
     output::{Exit, Failure, list_text, print_json, print_table, say},
+    replay::{Replay, Saved, keys_in},
+    sim::rehearsal,
 };
 
 /// With a longer Δ than this, waiting for the wall clock would take minutes or days.
@@ -28,6 +30,7 @@ enum ClockArg {
 }
 
 #[derive(Debug, clap::Args)]
+#[command(after_help = "DEAL may also be a counterexample that `earnest check` saved, which ends in .json.")]
 pub(crate) struct Args {
     #[command(flatten)]
     deal: DealArgs,
@@ -41,40 +44,75 @@ pub(crate) struct Args {
     /// Play on the running EVM chains that this file names, with real money. Other chains are started as usual
     #[arg(long, value_name = "FILE", conflicts_with = "clock")]
     evm: Option<std::path::PathBuf>,
+    /// Play in one process, on a virtual clock
+    #[arg(long, conflicts_with_all = ["clock", "evm"])]
+    sim: bool,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
 pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
+    if Saved::is_named(&args.deal.deal) {
+        return replay(&args).await;
+    }
     let (file, outside) = match &args.evm {
         Some(path) => crate::evm::load_deal(&args.deal, path).await?,
         None => (args.deal.load()?, Vec::new()),
     };
     let cast = Deviation::parse_all(&file.rules, &args.deviate)?;
     let printer = Printer::new(&file, args.json);
-    let report = over_processes(&args, &file, &cast, &outside, |moment| printer.tell(moment)).await?;
-    printer.conclude(&report);
-    Ok(Exit::held_if(report.held()))
-}
-
-async fn over_processes(
-    args: &Args,
-    file: &DealFile,
-    cast: &[Vec<Deviation>],
-    outside: &[Outside],
-    tell: impl FnMut(&Moment),
-) -> Result<Report, Failure> {
     let pace = match args.clock {
         _ if !outside.is_empty() => Pace::Real,
         ClockArg::Auto if file.rules.deal().delta_ms > LONGEST_REAL_DELTA_MS => Pace::Lockstep,
         ClockArg::Lockstep => Pace::Lockstep,
         _ => Pace::Real,
     };
+    let report = if args.sim {
+        printer.told(rehearsal(&file).report(&cast))
+    } else {
+        over_processes(async |sandbox| {
+            rehearse_beside(sandbox, &file, &cast, pace, &outside, |moment| printer.tell(moment)).await
+        })
+        .await?
+    };
+    printer.conclude(&report);
+    Ok(Exit::held_if(report.held()))
+}
+
+/// Plays a saved counterexample: the coalition by its script, and the compliant parties for themselves.
+async fn replay(args: &Args) -> Result<Exit, Failure> {
+    let overrides = &args.deal.overrides;
+    let is_changed = overrides.unhedged || overrides.scheme.is_some() || overrides.delta.is_some();
+    if is_changed || args.evm.is_some() || !args.deviate.is_empty() || matches!(args.clock, ClockArg::Real) {
+        return Err(Failure::input("a counterexample fixes the deal, the deviations and the clock"));
+    }
+    let Replay { file, counterexample, script } = Replay::read(&args.deal.deal)?;
+    let (printer, deal) = (Printer::new(&file, args.json), rehearsal(&file));
+    let coalition = Coalition { compliant: counterexample.compliant(&deal), script: &script, keys_in };
+    let mut report = if args.sim {
+        printer.told(counterexample.report(&deal, &deal.play_script(coalition.compliant, &script)))
+    } else {
+        over_processes(async |sandbox| {
+            rehearse_against(sandbox, &file, &coalition, |moment| printer.tell(moment)).await
+        })
+        .await?
+    };
+    counterexample.blame(&mut report);
+    printer.conclude(&report);
+    let recurred = counterexample.is_shown_by(&report);
+    if !recurred {
+        printer.line("The violation did not recur. It may need the compliant party's calls to be slow.");
+    }
+    Ok(Exit::held_if(report.held() && !recurred))
+}
+
+async fn over_processes(
+    play: impl AsyncFnOnce(&Sandbox) -> Result<Report, RunError>,
+) -> Result<Report, Failure> {
     let interrupt = earnest_service::shutdown_signal(false)?;
     let sandbox = Sandbox::new(&std::env::current_exe().map_err(Failure::unfinished)?).await?;
-    let result =
-        interrupt.run_until_cancelled(rehearse_beside(&sandbox, file, cast, pace, outside, tell)).await;
+    let result = interrupt.run_until_cancelled(play(&sandbox)).await;
     sandbox.close().await;
     Ok(result.ok_or_else(|| Failure::unfinished("interrupted"))??)
 }
@@ -121,6 +159,12 @@ impl Printer {
             moment.text,
             width = self.chain_width
         ));
+    }
+
+    /// Tells the whole timeline of a deal that is over.
+    pub(crate) fn told(&self, report: Report) -> Report {
+        report.timeline.iter().for_each(|moment| self.tell(moment));
+        report
     }
 
     pub(crate) fn conclude(&self, report: &Report) {

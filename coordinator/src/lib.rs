@@ -7,6 +7,7 @@
 //! - A [`Sandbox`] starts daemons as child processes and leaves nothing behind.
 //! - [`rehearse`] puts the two together for one deal.
 
+mod coalition;
 mod lockstep;
 mod network;
 mod outside;
@@ -14,9 +15,10 @@ mod rehearsal;
 mod sandbox;
 mod session;
 
+pub use coalition::{Coalition, Keys};
 pub use network::{Member, Network};
 pub use outside::Outside;
-pub use rehearsal::{Pace, Stage, rehearse, rehearse_beside};
+pub use rehearsal::{Pace, Stage, rehearse, rehearse_against, rehearse_beside};
 pub use sandbox::{Daemon, Sandbox, janitor};
 pub use session::{Judgement, Session};
 

@@ -23,9 +23,14 @@ impl Session {
         }
     }
 
+    /// Every chain's head, once it is known.
+    pub(crate) async fn heads(&mut self) -> Result<Vec<Head>, RunError> {
+        self.catch_up(&vec![0; self.links.len()]).await
+    }
+
     /// Lets everyone act, and then makes the next blocks that can matter.
     pub(crate) async fn tick(&mut self) -> Result<(), RunError> {
-        let heads = self.catch_up(&vec![0; self.links.len()]).await?;
+        let heads = self.heads().await?;
         let heights: Vec<(String, u64)> =
             self.links.iter().zip(&heads).map(|(link, head)| (link.name().into(), head.height)).collect();
         try_join_all(self.members.iter().map(|member| member.sync(&heights))).await?;
@@ -43,8 +48,8 @@ impl Session {
             let clock = self.agreement().clock();
             let slowest_ms =
                 self.links.iter().map(|link| link.info.known.block_interval_ms).max().unwrap_or(0);
-            until_ms =
-                until_ms.max(clock.end_of(clock.step_at(until_ms).max(1)).saturating_sub(2 * slowest_ms));
+            let quiet_ms = clock.end_of(clock.step_at(until_ms).max(1)).saturating_sub(2 * slowest_ms);
+            until_ms = until_ms.max(quiet_ms.min(self.skip_limit_ms));
         }
         let made = try_join_all(self.links.iter().zip(heads).map(|(link, head)| async move {
             match until_ms.saturating_sub(head.tip_ms) / link.info.known.block_interval_ms {

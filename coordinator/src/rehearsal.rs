@@ -13,7 +13,7 @@ use ed25519_dalek::SigningKey;
 use futures::future::{select_all, try_join_all};
 use serde_json::{Value, json};
 
-use crate::{Daemon, Member, Network, Outside, RunError, Sandbox, Session, network::needs};
+use crate::{Coalition, Daemon, Member, Network, Outside, RunError, Sandbox, Session, network::needs};
 
 const SIGKILL: i32 = 9;
 
@@ -258,13 +258,42 @@ pub async fn rehearse_beside(
     outside: &[Outside],
     tell: impl FnMut(&Moment),
 ) -> Result<Report, RunError> {
+    stage_and_play(sandbox, file, cast, pace, outside, None, tell).await
+}
+
+/// Plays one deal over real processes in lockstep, with a script in place of all but the compliant parties.
+pub async fn rehearse_against(
+    sandbox: &Sandbox,
+    file: &DealFile,
+    coalition: &Coalition<'_>,
+    tell: impl FnMut(&Moment),
+) -> Result<Report, RunError> {
+    stage_and_play(sandbox, file, &coalition.cast(&file.rules), Pace::Lockstep, &[], Some(coalition), tell)
+        .await
+}
+
+async fn stage_and_play(
+    sandbox: &Sandbox,
+    file: &DealFile,
+    cast: &[Vec<Deviation>],
+    pace: Pace,
+    outside: &[Outside],
+    coalition: Option<&Coalition<'_>>,
+    mut tell: impl FnMut(&Moment),
+) -> Result<Report, RunError> {
     let mut stage = Stage::set_beside(sandbox, file, pace, outside).await?;
+    let urls: Vec<String> = stage.nodes.iter().map(|node| node.told("url").into()).collect();
     let (network, mut openings) = (stage.network().await?, HashMap::new());
     let play = async {
         for chain in outside {
             openings.insert(chain.name.as_str(), chain.balances(network.members()).await?);
         }
         let mut session = network.start(file, cast).await?;
+        if let Some(coalition) = coalition {
+            let folders: Vec<_> =
+                (0..cast.len()).map(|party| sandbox.path(&format!("party-{party}"))).collect();
+            coalition.perform(&mut session, &folders, &urls, &mut tell).await?;
+        }
         session.finish(tell).await.map(|judgement| (session, judgement))
     };
     let (session, judgement) = tokio::select! {

@@ -97,6 +97,8 @@ pub struct Session {
     untold: Vec<Moment>,
     /// For each contract with something due, the chain time from which the coordinator settles it.
     settle_at: HashMap<ContractId, u64>,
+    /// In lockstep, the chain time past which idle blocks are not skipped.
+    pub(crate) skip_limit_ms: u64,
 }
 
 impl Session {
@@ -124,6 +126,7 @@ impl Session {
             history,
             untold,
             settle_at,
+            skip_limit_ms: u64::MAX,
         };
         for chain in 0..session.links.len() {
             session

@@ -3,7 +3,7 @@
 //! The key file is one line: `earnest-key 1 plain SEED`, or `earnest-key 1 sealed SALT NONCE CIPHERTEXT`,
 //! in hex. A sealed seed is under XChaCha20-Poly1305, keyed by Argon2id (64 MiB, 3 passes, 1 lane).
 
-use std::fmt;
+use std::{fmt, path::Path};
 
 use argon2::{Algorithm, Argon2, Params, Version};
 use chacha20poly1305::{KeyInit, XChaCha20Poly1305, aead::Aead};
@@ -69,6 +69,12 @@ impl Identity {
         Self::decode(&read_private(&path)?, passphrase)?.ok_or(AgentError::BadKeyFile(path))
     }
 
+    /// Reads the unencrypted key in a folder, which a running agent may be using.
+    pub fn read(folder: &Path) -> Result<Self, AgentError> {
+        let path = folder.join(FILE);
+        Self::decode(&read_private(&path)?, None)?.ok_or(AgentError::BadKeyFile(path))
+    }
+
     fn decode(file: &[u8], passphrase: Option<&[u8]>) -> Result<Option<Self>, AgentError> {
         let words: Vec<&str> = std::str::from_utf8(file).unwrap_or_default().split_whitespace().collect();
         let mut seed = Zeroizing::new([0; 32]);
@@ -101,7 +107,7 @@ impl Identity {
 
     /// The secret for one key of one deal. The draft holds a fresh nonce, so no two deals share a secret,
     /// and none need be stored.
-    pub(crate) fn secret(&self, draft_hash: &[u8; 32], key: Key) -> Zeroizing<[u8; 32]> {
+    pub fn secret(&self, draft_hash: &[u8; 32], key: Key) -> Zeroizing<[u8; 32]> {
         let hasher = Sha256::new().chain_update(b"earnest/v1/secret").chain_update(self.0.as_bytes());
         Zeroizing::new(
             hasher.chain_update(draft_hash).chain_update((key as u64).to_be_bytes()).finalize().into(),
