@@ -21,6 +21,8 @@ pub struct Config {
     pub data: PathBuf,
     /// An owner-only file that holds the key's passphrase.
     pub passphrase_file: Option<PathBuf>,
+    /// Where the control API's token is, if not in the data folder.
+    pub token_file: Option<PathBuf>,
     /// The port for its user.
     #[serde(default)]
     pub control: Port,
@@ -84,6 +86,7 @@ impl Config {
         for path in [&mut self.data]
             .into_iter()
             .chain(&mut self.passphrase_file)
+            .chain(&mut self.token_file)
             .chain(certificates)
             .chain(authorities)
         {
@@ -103,7 +106,7 @@ impl Config {
 
     /// The file that holds the control API's token. The agent makes it if it is missing.
     pub fn token_path(&self) -> PathBuf {
-        self.data.join("control.token")
+        self.token_file.clone().unwrap_or_else(|| self.data.join("control.token"))
     }
 
     /// The name by which the configuration knows a key.
