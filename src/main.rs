@@ -4,6 +4,7 @@ mod agent_setup;
 mod args;
 mod check;
 mod client;
+mod coordinator;
 mod daemons;
 mod deal;
 mod evm;
@@ -71,6 +72,8 @@ enum Command {
     ChainNode(daemons::NodeArgs),
     /// Run an agent that holds one party's key and plays its deals
     PartyAgent(daemons::AgentArgs),
+    /// Run a coordinator, with its dashboard, for a standing network
+    Coordinator(coordinator::Args),
     /// Keep a rehearsal's folder until standard input closes
     #[command(hide = true)]
     Janitor,
@@ -125,6 +128,7 @@ fn main() -> ExitCode {
         Command::Health(args) => block_on(client::health(args)),
         Command::ChainNode(args) => block_on(daemons::chain_node(args)),
         Command::PartyAgent(args) => block_on(daemons::party_agent(args)),
+        Command::Coordinator(args) => block_on(coordinator::serve(args)),
         Command::Janitor => earnest_coordinator::janitor().map(|()| Exit::Held).map_err(Failure::unfinished),
     };
     result.unwrap_or_else(Failure::report).into()

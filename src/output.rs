@@ -78,6 +78,7 @@ macro_rules! failures {
 
 failures! {
     earnest_chain_node::NodeError => earnest_chain_node::NodeError::is_bad_input,
+    earnest_coordinator::daemon::DaemonError => earnest_coordinator::daemon::DaemonError::is_bad_input,
     earnest_coordinator::RunError => |_| false,
     earnest_core::DeviationError => |_| true,
     earnest_core::quote::QuoteError => |_| true,

@@ -1,6 +1,6 @@
 //! `earnest run`.
 
-use std::io::Write;
+use std::{io::Write, path::PathBuf};
 
 use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse_against, rehearse_beside};
 use earnest_core::{
@@ -11,6 +11,7 @@ use earnest_dealfile::DealFile;
 
 use crate::{
     args::DealArgs,
+    coordinator::{Remote, title},
     output::{Exit, Failure, list_text, print_json, print_table, say},
     replay::{Replay, Saved, keys_in},
     sim::rehearsal,
@@ -18,6 +19,8 @@ use crate::{
 
 /// With a longer Δ than this, waiting for the wall clock would take minutes or days.
 const LONGEST_REAL_DELTA_MS: u64 = 10_000;
+/// The names of a coordinator's chains are not known beforehand.
+const REMOTE_CHAIN_WIDTH: usize = 8;
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 enum ClockArg {
@@ -43,16 +46,37 @@ pub(crate) struct Args {
     clock: ClockArg,
     /// Play on the running EVM chains that this file names, with real money. Other chains are started as usual
     #[arg(long, value_name = "FILE", conflicts_with = "clock")]
-    evm: Option<std::path::PathBuf>,
+    evm: Option<PathBuf>,
     /// Play in one process, on a virtual clock
     #[arg(long, conflicts_with_all = ["clock", "evm"])]
     sim: bool,
+    #[command(flatten)]
+    remote: Remote,
+    /// Also draw the deal, in one HTML file that needs no other
+    #[arg(long, value_name = "FILE.html")]
+    report: Option<PathBuf>,
     /// Print one JSON document
     #[arg(long)]
     json: bool,
 }
 
+impl Args {
+    /// Prints how the deal ended, and draws it if that was asked for.
+    fn conclude(&self, printer: &Printer, report: &Report) -> Result<(), Failure> {
+        printer.conclude(report);
+        let Some(path) = &self.report else { return Ok(()) };
+        let page = earnest_dashboard::report_file(&title(&self.deal), report);
+        Ok(std::fs::write(path, page).map_err(earnest_service::ServiceError::at(path))?)
+    }
+}
+
 pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
+    if let Some(address) = &args.remote.coordinator {
+        let printer = Printer { json: args.json, chain_width: REMOTE_CHAIN_WIDTH };
+        let report = args.remote.play(address, &args.deal, &args.deviate, &printer).await?;
+        args.conclude(&printer, &report)?;
+        return Ok(Exit::held_if(report.held()));
+    }
     if Saved::is_named(&args.deal.deal) {
         return replay(&args).await;
     }
@@ -76,7 +100,7 @@ pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
         })
         .await?
     };
-    printer.conclude(&report);
+    args.conclude(&printer, &report)?;
     Ok(Exit::held_if(report.held()))
 }
 
@@ -99,7 +123,7 @@ async fn replay(args: &Args) -> Result<Exit, Failure> {
         .await?
     };
     counterexample.blame(&mut report);
-    printer.conclude(&report);
+    args.conclude(&printer, &report)?;
     let recurred = counterexample.is_shown_by(&report);
     if !recurred {
         printer.line("The violation did not recur. It may need the compliant party's calls to be slow.");
@@ -137,7 +161,7 @@ impl Printer {
     }
 
     /// With `--json`, the timeline is progress, and goes to stderr.
-    fn line(&self, text: &str) {
+    pub(crate) fn line(&self, text: &str) {
         if self.json {
             let _ = writeln!(std::io::stderr(), "{text}");
         } else {
@@ -146,17 +170,19 @@ impl Printer {
     }
 
     pub(crate) fn tell(&self, moment: &Moment) {
-        let seconds = moment.at_ms as f64 / 1e3;
+        self.row(moment.at_ms, moment.step, &moment.chain, &moment.text);
+    }
+
+    pub(crate) fn row(&self, at_ms: i64, step: u32, chain: &str, text: &str) {
+        let seconds = at_ms as f64 / 1e3;
         let time = match seconds.abs() {
             ..600.0 => format!("{seconds:.2}s"),
             ..7200.0 => format!("{:.1}m", seconds / 60.0),
             _ => format!("{:.1}h", seconds / 3600.0),
         };
         self.line(&format!(
-            "{time:>7}  step {:<2} {:<width$}  {}",
-            moment.step.max(1),
-            moment.chain,
-            moment.text,
+            "{time:>7}  step {:<2} {chain:<width$}  {text}",
+            step.max(1),
             width = self.chain_width
         ));
     }

@@ -6,8 +6,10 @@
 //! - A [`Network`] is a set of running chains and agents. It starts a [`Session`] for each deal.
 //! - A [`Sandbox`] starts daemons as child processes and leaves nothing behind.
 //! - [`rehearse`] puts the two together for one deal.
+//! - The [`daemon`] keeps a network, its history and its dashboard.
 
 mod coalition;
+pub mod daemon;
 mod lockstep;
 mod network;
 mod outside;

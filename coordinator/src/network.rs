@@ -48,6 +48,7 @@ impl Link {
 pub struct Network {
     links: Vec<Link>,
     members: Vec<Member>,
+    notice_ms: u64,
 }
 
 impl Member {
@@ -137,7 +138,13 @@ impl Network {
         let links = try_join_all(chains.into_iter().map(|(name, chain)| async move {
             Ok::<_, RunError>(Link { info: chain.connect().await.map_err(RunError::chain(&name))?, chain })
         }));
-        Ok(Self { links: links.await?, members })
+        Ok(Self { links: links.await?, members, notice_ms: 0 })
+    }
+
+    /// Gives the parties at least this long to sign each deal.
+    #[must_use]
+    pub fn with_notice(self, notice_ms: u64) -> Self {
+        Self { notice_ms, ..self }
     }
 
     /// The chains, for reading a deal file against them.
@@ -207,7 +214,7 @@ impl Network {
         // An EVM chain's time moves by whole seconds or more, and would leap over a start as near as that.
         let leaps = links.iter().filter(|link| !link.info.accounts_are_keys);
         let leap_ms = leaps.map(|link| link.info.known.block_interval_ms.saturating_mul(10)).max();
-        let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2);
+        let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2).max(self.notice_ms);
         let mut failure = RunError::TimedOut("the parties to sign");
         for attempt in 0..3 {
             request.start_in_ms =
@@ -234,6 +241,16 @@ impl Network {
         bids: Vec<Option<Amount>>,
     ) -> Result<Session, RunError> {
         let (links, members) = self.cast_for(agreement.rules.deal())?;
+        // On a chain that was made anew the contracts are empty, and every party would seem to have walked away.
+        if let Some((link, bound)) =
+            links.iter().zip(&agreement.chains).find(|(link, bound)| link.info.id != bound.id)
+        {
+            let (expected, found) = (hex::encode(&bound.id), hex::encode(&link.info.id));
+            return Err(RunError::chain(link.name())(earnest_link::ChainError::OtherChain {
+                expected,
+                found,
+            }));
+        }
         let streams = Streams::open(&links);
         Ok(Session::new(agreement, links, members, streams, cast, bids))
     }

@@ -55,6 +55,7 @@ pub(crate) fn deviation(how: &str) -> String {
             None => format!("left out its {rest} step"),
         },
         ("stall", step) => format!("put off its {step} step to the last block, which is allowed"),
+        ("missed", step) => format!("let the deadline of its {step} step pass"),
         ("late", step) => format!("took its {step} step too late"),
         ("eager", step) => format!("took its {step} step too early"),
         ("forge", step) => format!("forged its {step} step"),

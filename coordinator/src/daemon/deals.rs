@@ -1,0 +1,234 @@
+//! The life of a deal in the daemon: started, stored, followed and judged.
+
+use std::{sync::Arc, time::Duration};
+
+use earnest_core::{Agreement, Decimal, Deviation, History, report::Report};
+use earnest_link::ChainError;
+use earnest_proto::{agent::v1::GetStatusRequest, coordinator::v1::StartDealRequest, open_terms};
+use earnest_service::lock;
+use futures::future::try_join_all;
+use metrics::{counter, gauge};
+use tokio::{
+    sync::watch,
+    time::{Instant, sleep, timeout, timeout_at},
+};
+use tonic::{Code, Status};
+
+use super::{
+    DaemonError, Hub, RETRY,
+    api::word,
+    order::Order,
+    store::{Ending, Record},
+};
+use crate::{Member, RunError, Session};
+
+/// How long a new deal waits for a daemon that is away, as during a restart.
+const PATIENCE: Duration = Duration::from_secs(15);
+/// What an agent answers when an offer has lapsed, or its money is still held for one that has.
+const LAPSED: [Code; 2] = [Code::NotFound, Code::FailedPrecondition];
+
+/// A running deal, as far as its chains have shown it.
+pub(super) struct Live {
+    pub(super) record: Record,
+    pub(super) history: History,
+    cast: Vec<Vec<Deviation>>,
+    /// The chain time up to which the history is whole.
+    now_ms: u64,
+}
+
+impl Live {
+    /// The report so far, and the time from the start that it reaches.
+    pub(super) fn so_far(&self) -> (Report, i64) {
+        (self.history.report(&self.cast, 1), self.history.clock().since_start(self.now_ms))
+    }
+
+    /// The chain time left in the present step, unless the last deadline has passed.
+    pub(super) fn to_next_deadline_ms(&self) -> Option<u64> {
+        let clock = self.history.clock();
+        let step = clock.step_at(self.now_ms).max(1);
+        (step <= self.history.rules().last_step()).then(|| clock.end_of(step).saturating_sub(self.now_ms))
+    }
+}
+
+impl Record {
+    pub(super) fn log_ending(&self) {
+        let (deal, title) = (&self.id, &self.title);
+        match &self.ending {
+            Some(Ending::Judged { verdict, .. }) => tracing::info!(%deal, "{title}. {verdict}"),
+            Some(Ending::Failed(reason)) => tracing::error!(%deal, "{title} cannot be judged: {reason}"),
+            None => {}
+        }
+    }
+}
+
+/// Waits until an agent can take a new deal, so that a party that is down holds up no deal but its own.
+async fn ready(member: &Member) -> Result<(), RunError> {
+    let (until, mut client) = (Instant::now() + PATIENCE, member.client.clone());
+    loop {
+        let status = match timeout_at(until, client.get_status(GetStatusRequest {})).await {
+            Ok(Ok(status)) if status.get_ref().problem.is_empty() => return Ok(()),
+            Ok(Ok(status)) => Status::unavailable(status.into_inner().problem),
+            Ok(Err(status)) => status,
+            Err(_) => Status::unavailable("it does not answer"),
+        };
+        if Instant::now() + 2 * RETRY > until {
+            return Err(RunError::agent(&member.name)(status));
+        }
+        sleep(RETRY).await;
+    }
+}
+
+impl Hub {
+    /// Starts a deal, and returns once all have signed it and it is stored.
+    pub(super) async fn start(
+        self: &Arc<Self>,
+        request: StartDealRequest,
+        tour_stop: Option<u64>,
+    ) -> Result<Record, DaemonError> {
+        // In a task of its own, so that a caller who hangs up cannot leave a deal signed and unrecorded.
+        let started = tokio::spawn(self.clone().sign_and_store(request, tour_stop)).await;
+        started.map_err(RunError::daemon("starting the deal"))?
+    }
+
+    async fn sign_and_store(
+        self: Arc<Self>,
+        request: StartDealRequest,
+        tour_stop: Option<u64>,
+    ) -> Result<Record, DaemonError> {
+        let network =
+            timeout(PATIENCE, self.network.wait()).await.map_err(|_| RunError::TimedOut("the chains"))?;
+        // Planning a dense deal takes long enough to hold up others.
+        let order = tokio::task::block_in_place(|| Order::read(&request, &self.config, network))?;
+        let deal = order.file.rules.deal();
+        try_join_all(self.members.iter().filter(|member| deal.party(&member.name).is_some()).map(ready))
+            .await?;
+        let _alone = self.starting.lock().await;
+        if lock(&self.live).len() >= self.config.max_live_deals {
+            return Err(DaemonError::Busy(self.config.max_live_deals));
+        }
+        network.fund(&order.file).await?;
+        let session = match network.start(&order.file, &order.cast).await {
+            Err(RunError::Agent { status, .. }) if LAPSED.contains(&status.code()) => {
+                network.fund(&order.file).await?;
+                network.start(&order.file, &order.cast).await
+            }
+            started => started,
+        }?;
+        let agreement = session.agreement().clone();
+        let record = Record {
+            id: agreement.id().to_string(),
+            start_ms: agreement.start_ms,
+            deviations: order.deviations(),
+            bids: session.bids().iter().map(|bid| bid.map(|bid| bid.to_string())).collect(),
+            title: order.title,
+            ..Record::default()
+        };
+        // Held across the write, so that no reader finds the deal stored as running and yet not live.
+        let mut live = lock(&self.live);
+        let record =
+            tokio::task::block_in_place(|| self.store.begin(record, agreement.encoded(), tour_stop))?;
+        tracing::info!(deal = %record.id, "{} has started", record.title);
+        live.insert(
+            record.number,
+            self.follow(record.clone(), &agreement, order.cast, async { Ok(session) }),
+        );
+        Ok(record)
+    }
+
+    /// Takes up the deals that were running when the coordinator last stopped.
+    pub(super) fn resume(self: &Arc<Self>) -> Result<(), DaemonError> {
+        for (mut record, terms) in self.store.running()? {
+            let read = open_terms(&terms).ok().and_then(|agreement| {
+                Some((Deviation::parse_all(&agreement.rules, &record.deviations).ok()?, agreement))
+            });
+            let Some((cast, agreement)) = read else {
+                self.end(&mut record, Err("its stored terms cannot be read".into()));
+                continue;
+            };
+            let bids = record.bids.iter().map(|bid| bid.as_ref()?.parse().ok()).collect();
+            let (hub, terms, ways) = (self.clone(), agreement.clone(), cast.clone());
+            let session = async move { hub.network.wait().await.resume(terms, ways, bids) };
+            lock(&self.live).insert(record.number, self.follow(record, &agreement, cast, session));
+        }
+        Ok(())
+    }
+
+    fn follow(
+        self: &Arc<Self>,
+        mut record: Record,
+        agreement: &Agreement,
+        cast: Vec<Vec<Deviation>>,
+        session: impl Future<Output = Result<Session, RunError>> + Send + 'static,
+    ) -> watch::Receiver<Live> {
+        let history = History::new(agreement.rules.clone(), agreement.start_ms);
+        let (live, watching) =
+            watch::channel(Live { record: record.clone(), history, cast, now_ms: record.start_ms });
+        let hub = self.clone();
+        tokio::spawn(async move {
+            let played = async { play(session.await?, &live).await }.await;
+            let is_stored = tokio::task::block_in_place(|| {
+                hub.end(&mut record, played.map_err(|error| error.to_string()))
+            });
+            if is_stored {
+                lock(&hub.live).remove(&record.number);
+            }
+            live.send_modify(|live| live.record = record);
+        });
+        watching
+    }
+
+    /// Notes how a deal ended, and says whether that is on disk. If not, the next start judges it again.
+    fn end(&self, record: &mut Record, report: Result<Report, String>) -> bool {
+        record.ending = Some(match &report {
+            Ok(Report { outcome, guarantees, verdict, .. }) => {
+                Ending::Judged { outcome: *outcome, guarantees: *guarantees, verdict: verdict.clone() }
+            }
+            Err(reason) => Ending::Failed(reason.clone()),
+        });
+        let result = report.as_ref().map_or("failed".into(), |report| word(report.outcome));
+        counter!("earnest_coordinator_deals_total", "result" => result).increment(1);
+        for (name, party) in report.iter().flat_map(|report| &report.parties) {
+            let (net, name) = (party.premium_net, earnest_core::fold_name(name));
+            gauge!("earnest_coordinator_premiums_won", "party" => name.clone())
+                .increment(net.max(Decimal::ZERO).approximate());
+            gauge!("earnest_coordinator_premiums_lost", "party" => name)
+                .increment(net.negated().max(Decimal::ZERO).approximate());
+        }
+        let stored = self.store.end(record, report.as_ref().ok());
+        record.log_ending();
+        stored
+            .inspect_err(|error| tracing::error!(deal = %record.id, "cannot store the report: {error}"))
+            .is_ok()
+    }
+
+    /// A deal by the beginning of its id and, while it runs, a way to follow it.
+    pub(super) fn find(&self, id: &str) -> Result<(Record, Option<watch::Receiver<Live>>), DaemonError> {
+        let live = lock(&self.live);
+        let record = self.store.find(id)?;
+        let following = live.get(&record.number).filter(|_| record.ending.is_none()).cloned();
+        Ok((record, following))
+    }
+}
+
+async fn play(mut session: Session, live: &watch::Sender<Live>) -> Result<Report, RunError> {
+    while !session.is_over() {
+        match session.advance().await {
+            Ok(moments) => {
+                for moment in moments {
+                    tracing::debug!(deal = %session.agreement().id(), chain = moment.chain, "{}", moment.text);
+                }
+            }
+            // However long a node is away, the deal is still on its chain.
+            Err(RunError::Chain { error: ChainError::Unreachable(_) | ChainError::Silent, .. }) => {}
+            Err(error) => return Err(error),
+        }
+        let now_ms = (0..session.links.len()).map(|chain| session.head(chain).map(|head| head.tip_ms)).min();
+        live.send_modify(|live| {
+            live.now_ms = now_ms.flatten().unwrap_or(live.now_ms);
+            if live.history.entries().len() != session.history().entries().len() {
+                live.history = session.history().clone();
+            }
+        });
+    }
+    Ok(session.judge().report)
+}
