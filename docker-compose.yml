@@ -20,7 +20,7 @@ x-daemon: &daemon
   ports: ["127.0.0.1::9100"]
 
 x-health: &health
-  interval: 3s
+  interval: 5s
   timeout: 10s
   start_period: 60s
 

@@ -3,6 +3,7 @@
 use std::{sync::Arc, time::Duration};
 
 use earnest_core::{Agreement, Decimal, Deviation, History, report::Report};
+use earnest_dealfile::DealFile;
 use earnest_link::ChainError;
 use earnest_proto::{agent::v1::GetStatusRequest, coordinator::v1::StartDealRequest, open_terms};
 use earnest_service::lock;
@@ -20,7 +21,7 @@ use super::{
     order::Order,
     store::{Ending, Record},
 };
-use crate::{Member, RunError, Session};
+use crate::{Member, Network, RunError, Session};
 
 /// How long a new deal waits for a daemon that is away, as during a restart.
 const PATIENCE: Duration = Duration::from_secs(15);
@@ -78,6 +79,19 @@ async fn ready(member: &Member) -> Result<(), RunError> {
     }
 }
 
+/// Funds the parties, and waits out an agent that has lost sight of a chain for a moment.
+async fn fund(network: &Network, file: &DealFile) -> Result<(), RunError> {
+    let until = Instant::now() + PATIENCE;
+    loop {
+        match network.fund(file).await {
+            Err(RunError::Agent { status, .. })
+                if status.code() == Code::Unavailable && Instant::now() < until => {}
+            funded => return funded,
+        }
+        sleep(RETRY).await;
+    }
+}
+
 impl Hub {
     /// Starts a deal, and returns once all have signed it and it is stored.
     pub(super) async fn start(
@@ -106,10 +120,10 @@ impl Hub {
         if lock(&self.live).len() >= self.config.max_live_deals {
             return Err(DaemonError::Busy(self.config.max_live_deals));
         }
-        network.fund(&order.file).await?;
+        fund(network, &order.file).await?;
         let session = match network.start(&order.file, &order.cast).await {
             Err(RunError::Agent { status, .. }) if LAPSED.contains(&status.code()) => {
-                network.fund(&order.file).await?;
+                fund(network, &order.file).await?;
                 network.start(&order.file, &order.cast).await
             }
             started => started,
