@@ -242,7 +242,7 @@ impl Chart<'_> {
                 rect.bar.(class).premium[first.premium] x=(left) y=(middle - thickness / 2)
                     width=((self.x(until_ms) - left).max(3)) height=(thickness) rx="2" {}
                 text.strong[!first.premium] x=(PLOT_RIGHT + 66) y=(middle + 4) text-anchor="end" { (held) }
-                text.(class).premium[first.premium] x=(PLOT_RIGHT + 76) y=(middle + 4) { (ending) }
+                text.(class).premium[first.premium] x=(PLOT_RIGHT + 76) y=(middle + 4) { (clipped(&ending, 22)) }
             }
         }
     }
