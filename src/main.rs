@@ -3,6 +3,7 @@
 mod agent_setup;
 mod args;
 mod check;
+mod bench;
 mod client;
 mod coordinator;
 mod daemons;
@@ -47,6 +48,8 @@ enum Command {
     Soak(soak::Args),
     /// Price a premium
     Quote(quote::Args),
+    /// Measure throughput beside this machine's signature limit
+    Bench(bench::Args),
     /// Print a bundled deal file, or list them
     Example {
         /// Such as two-party
@@ -117,6 +120,7 @@ fn main() -> ExitCode {
         Command::Check(args) => check::check(&args),
         Command::Soak(args) => soak::soak(&args),
         Command::Quote(args) => quote::quote(&args),
+        Command::Bench(args) => block_on(bench::bench(args)),
         Command::Example { name } => example(name.as_deref()),
         Command::Keygen(args) => agent_setup::keygen(&args),
         Command::Deal(args) => block_on(deal::deal(args)),

@@ -47,7 +47,7 @@ pub(crate) struct Latest {
 }
 
 pub(crate) enum Request {
-    Make { count: u64, reply: oneshot::Sender<Header> },
+    Make { count: u64, as_if_late: bool, reply: oneshot::Sender<Header> },
     Stop,
 }
 
@@ -89,8 +89,9 @@ impl Producer {
             let wait = next.saturating_sub(SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default());
             let wait = if self.shared.manual { Duration::MAX } else { wait }.min(Duration::from_secs(1));
             match requests.recv_timeout(wait) {
-                Ok(Request::Make { count, reply }) => {
-                    self.make(self.height + 1, self.height.saturating_add(count))?;
+                Ok(Request::Make { count, as_if_late, reply }) => {
+                    let head = self.height.saturating_add(count);
+                    self.make(if as_if_late { head } else { self.height + 1 }, head)?;
                     // The blocks stand even if whoever asked has gone.
                     let _ = reply.send(self.shared.latest.borrow().head.clone());
                 }

@@ -164,7 +164,7 @@ impl LedgerService for Service {
         &self,
         request: Request<wire::MakeBlocksRequest>,
     ) -> Answer<wire::MakeBlocksResponse> {
-        let count = request.get_ref().count;
+        let wire::MakeBlocksRequest { count, as_if_late } = request.into_inner();
         if !self.shared.manual {
             return Err(Status::failed_precondition(
                 "this node makes its own blocks; start it with --manual",
@@ -175,7 +175,7 @@ impl LedgerService for Service {
         }
         let (reply, made) = tokio::sync::oneshot::channel();
         let stopping = || Status::unavailable("the node is stopping");
-        self.requests.send(producer::Request::Make { count, reply }).map_err(|_| stopping())?;
+        self.requests.send(producer::Request::Make { count, as_if_late, reply }).map_err(|_| stopping())?;
         Ok(Response::new(wire::MakeBlocksResponse { head: Some(made.await.map_err(|_| stopping())?) }))
     }
 }

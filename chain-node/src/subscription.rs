@@ -43,6 +43,9 @@ pub(crate) fn start(
         let status =
             ended.and_then(Result::err).unwrap_or_else(|| Status::unavailable("the node is stopping"));
         let message = format!("{}; resume from height {}", status.message(), subscription.next);
+        if status.code() == tonic::Code::ResourceExhausted {
+            tracing::warn!("{message}");
+        }
         last_word.send(Err(Status::new(status.code(), message)));
     });
     stream.into()

@@ -76,8 +76,12 @@ fn head(header: Option<wire::Header>, interval_ms: u64) -> Result<Head, ChainErr
     })
 }
 
-/// The call in a receipt, if it has one that can be read.
+/// The call in a receipt, if it has one that can be read and is worth telling.
 fn event(receipt: wire::Receipt) -> Option<Event> {
+    // Of two parties that relay or settle in one block, the second has done nothing wrong.
+    if matches!(receipt.rejection(), wire::Rejection::AlreadyDone | wire::Rejection::NothingDue) {
+        return None;
+    }
     let (address, (call, proof)) =
         (ContractAddress::from_bytes(&receipt.address)?, decode_call(receipt.call.as_ref()?).ok()?);
     let reason = || receipt.reason.chars().filter(|c| !c.is_control()).take(200).collect();
@@ -318,7 +322,8 @@ impl Chain for Ledger {
 
     async fn make_blocks(&self, count: u64) -> Result<Head, ChainError> {
         let Connection { mut client, info } = self.connection()?;
-        let made = within(PATIENT, client.make_blocks(wire::MakeBlocksRequest { count })).await?;
+        let made =
+            within(PATIENT, client.make_blocks(wire::MakeBlocksRequest { count, as_if_late: false })).await?;
         head(made.head, info.known.block_interval_ms)
     }
 }

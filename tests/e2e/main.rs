@@ -1,0 +1,22 @@
+//! End-to-end tests: real processes on loopback, named by scenario.
+//!
+//! Nearly all run on chains that make blocks on request, so none depends on the machine's speed.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+
+mod auctions;
+mod bad_input;
+mod cli;
+mod digraphs;
+mod faulty_links;
+mod ledger;
+mod ledger_streams;
+mod leftovers;
+mod offers;
+mod restarts;
+mod security;
+mod storage;
+mod two_party;
+mod walkthrough;
+mod wire;
+mod world;

@@ -1,0 +1,162 @@
+//! Data folders that are damaged, full, copied, shared or from the future.
+
+use std::{collections::BTreeMap, path::Path};
+
+use earnest_proto::agent::v1::{ListDealsRequest, Phase};
+use redb::{ReadableTable, TableDefinition};
+
+use crate::{
+    cli::{earnest, earnest_in, eventually},
+    world::{ALICE, APRICOT, BOB, World},
+};
+
+fn contents(folder: &Path) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
+    let files = std::fs::read_dir(folder).unwrap().map(Result::unwrap);
+    files.map(|file| (file.file_name(), std::fs::read(file.path()).unwrap())).collect()
+}
+
+#[tokio::test]
+async fn a_folder_in_use_or_in_a_newer_format_is_refused_untouched() {
+    let mut world = World::new().await;
+    let node = ["chain-node", "--genesis", "apricot.toml", "--data", "apricot", "--listen", "127.0.0.1:0"];
+    let daemons = [(&node[..], "apricot"), (&["party-agent", "--config", "alice.toml"], "alice")];
+    for (args, _) in daemons {
+        earnest_in(&world.sandbox.path(""), args).fails(2, "in use by another process");
+    }
+    world.kill(ALICE).await;
+    world.kill_node(APRICOT).await;
+    world.geneses[APRICOT]["block_interval"] = "2s".into();
+    world.sandbox.write_toml("apricot.toml", &world.geneses[APRICOT]).unwrap();
+    earnest_in(&world.sandbox.path(""), &node).fails(2, "another genesis");
+    for (args, name) in daemons {
+        let (folder, marker) = (world.sandbox.path(name), world.sandbox.path(name).join("FORMAT"));
+        std::fs::write(&marker, std::fs::read_to_string(&marker).unwrap().replace(" 1", " 2")).unwrap();
+        let before = contents(&folder);
+        earnest_in(&world.sandbox.path(""), args).fails(2, "has format 2");
+        assert!(contents(&folder) == before);
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_deal_is_flagged_and_the_others_go_on() {
+    let mut world = World::new().await;
+    let (damaged, sound) = (world.deal().await, world.deal().await);
+    world.tick(2).await;
+    world.kill(BOB).await;
+    let database = redb::Database::open(world.sandbox.path("bob/deals.redb")).unwrap();
+    let write = database.begin_write().unwrap();
+    {
+        let mut live = write.open_table(TableDefinition::<&[u8; 40], &[u8]>::new("live")).unwrap();
+        let records = live
+            .iter()
+            .unwrap()
+            .map(Result::unwrap)
+            .map(|(key, record)| (*key.value(), record.value().to_vec()));
+        let (key, mut record) = { records }.find(|(key, _)| hex::encode(&key[8..]) == damaged).unwrap();
+        record[40] ^= 1;
+        live.insert(&key, &record[..]).unwrap();
+    }
+    write.commit().unwrap();
+    drop(database);
+    world.start(BOB).await;
+    assert!(world.reaches(BOB, &damaged, Phase::Damaged).await.problem.contains("damaged"));
+    world.completes(&sound).await;
+    assert!(world.user(BOB, "deal list").stdout.contains("damaged"));
+}
+
+/// With a file size limit of zero, every write fails as it does on a full disk.
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn on_a_full_disk_live_deals_finish_and_new_ones_are_refused() {
+    use rustix::process::{Pid, Resource, Rlimit, prlimit};
+    let mut world = World::new().await;
+    let (claimed, address) = (world.deal().await, world.address(ALICE, "control"));
+    world.tick(1).await;
+    let abandoned = world.deal().await;
+    let pid = Pid::from_raw(world.agents[ALICE].as_ref().unwrap().pid().unwrap() as i32);
+    let limit = |current| prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
+    limit(Some(0));
+    world.tick(3).await;
+    world.kill(BOB).await;
+    eventually("bad health", async || {
+        (earnest(&["health", &address]).stdout == "NOT_SERVING\n").then_some(())
+    })
+    .await;
+    assert!(
+        world
+            .agent(ALICE)
+            .propose(world.proposal())
+            .await
+            .unwrap_err()
+            .message()
+            .contains("cannot write to its disk")
+    );
+    assert_eq!(world.finish(ALICE, &claimed).await, "partial 1");
+    assert_eq!(world.finish(ALICE, &abandoned).await, "aborted 1");
+
+    limit(None);
+    eventually("good health", async || (earnest(&["health", &address]).code == 0).then_some(())).await;
+    world.start(BOB).await;
+    let id = world.deal().await;
+    world.completes(&id).await;
+    assert_eq!(world.user(ALICE, "deal list --json").json()["deals"].as_array().unwrap().len(), 3);
+}
+
+#[tokio::test]
+async fn a_backup_from_any_point_of_a_deal_ends_it_properly() {
+    let mut world = World::new().await;
+    for (round, (party, ticks)) in [(ALICE, 0), (ALICE, 3), (BOB, 1), (BOB, 4)].into_iter().enumerate() {
+        let (id, folder) = (world.propose().await.unwrap(), format!("backup-{round}"));
+        // The first backup is taken before Bob has signed, so it knows nothing of his signature.
+        if ticks > 0 {
+            world.accept(&id).await;
+            world.tick(ticks).await;
+        }
+        assert_eq!(world.user(party, &format!("backup {folder}")).code, 0);
+        if ticks == 0 {
+            world.accept(&id).await;
+        }
+        world.tick(1).await;
+        world.kill(party).await;
+        world.configs[party]["data"] = folder.into();
+        world.start(party).await;
+        world.completes(&id).await;
+    }
+}
+
+#[tokio::test]
+async fn deals_are_listed_in_pages_and_outlast_a_restart() {
+    let (mut world, mut ids) = (World::new().await, Vec::new());
+    for _ in 0..5 {
+        ids.insert(0, world.deal().await);
+        world.tick(2).await;
+    }
+    world.kill(ALICE).await;
+    world.start(ALICE).await;
+    let (mut listed, mut page_token) = (Vec::new(), String::new());
+    for size in [2, 2, 1] {
+        let request = ListDealsRequest { page_size: 2, page_token, live_only: false };
+        let page = world.agent(ALICE).list_deals(request).await.unwrap().into_inner();
+        assert_eq!(page.deals.len(), size);
+        listed.extend(page.deals.into_iter().map(|deal| deal.id));
+        page_token = page.next_page_token;
+    }
+    assert_eq!((listed, page_token), (ids, String::new()));
+}
+
+#[tokio::test]
+async fn a_user_can_settle_what_a_halted_agent_leaves() {
+    let mut world = World::new().await;
+    world.kill(BOB).await;
+    assert!(world.start_with(BOB, &["--allow-deviations"]).await);
+    let id = world.propose().await.unwrap();
+    world.user(BOB, &format!("deal accept {id} --deviate halt@escrow --json")).json();
+    world.reaches(ALICE, &id, Phase::Active).await;
+    world.tick(2).await;
+    world.kill(ALICE).await;
+    world.jump(30).await;
+    world.sync().await;
+    let settled = world.user(BOB, &format!("deal settle {id} --json")).json();
+    assert_eq!(settled["contracts"].as_array().unwrap().len(), 2);
+    assert_eq!(world.finish(BOB, &id).await, "aborted 0");
+}
