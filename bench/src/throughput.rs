@@ -90,7 +90,7 @@ pub(crate) async fn measure(
         tokio::select! {
             done = &mut proposing, if is_proposing => is_proposing = done.map(|_| false)?,
             ended = maker.hear() => window.add_permits(ended?),
-            ended = taker.hear() => _ = ended?,
+            ended = taker.hear() => ended.map(drop)?,
         }
     }
     let seconds = began.elapsed().as_secs_f64();
