@@ -2,8 +2,8 @@
 
 mod agent_setup;
 mod args;
-mod check;
 mod bench;
+mod check;
 mod client;
 mod coordinator;
 mod daemons;

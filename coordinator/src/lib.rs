@@ -1,7 +1,7 @@
 //! Starts deals, injects deviations, and judges the result from the chains alone.
 //!
 //! The coordinator is neither trusted nor needed: it sees no party's key or secret, and a deal that it has
-//! started ends properly without it.
+//! started ends properly without it. Only in replaying a counterexample does it hold keys: the coalition's.
 //!
 //! - A [`Network`] is a set of running chains and agents. It starts a [`Session`] for each deal.
 //! - A [`Sandbox`] starts daemons as child processes and leaves nothing behind.

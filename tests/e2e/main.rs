@@ -6,6 +6,7 @@
 
 mod auctions;
 mod bad_input;
+mod checker;
 mod cli;
 mod digraphs;
 mod faulty_links;
