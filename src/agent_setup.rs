@@ -62,7 +62,7 @@ impl Setup {
         }
     }
 
-    pub(crate) fn chains(&self, identity: &Identity) -> Result<Vec<(String, Arc<dyn Chain>)>, Failure> {
+    pub(crate) fn chains(&self, identity: &Identity) -> Result<Vec<earnest_link::NamedChain>, Failure> {
         let connect = |(name, chain): (&String, &ChainConfig)| {
             earnest_core::check_name(name).map_err(Failure::input)?;
             let url = match chain {

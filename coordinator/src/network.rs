@@ -215,6 +215,8 @@ impl Network {
         let leaps = links.iter().filter(|link| !link.info.accounts_are_keys);
         let leap_ms = leaps.map(|link| link.info.known.block_interval_ms.saturating_mul(10)).max();
         let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2).max(self.notice_ms);
+        // A lapsed offer holds its funds for up to a step, so where steps are long it pays to allow more at once.
+        let least_ms = least_ms.max((file.rules.deal().delta_ms / 8).min(20_000));
         let mut failure = RunError::TimedOut("the parties to sign");
         for attempt in 0..3 {
             request.start_in_ms =
@@ -225,7 +227,8 @@ impl Network {
                     return Ok(Session::new(agreement, links, members, streams, cast.to_vec(), bids));
                 }
                 Err(error) if !is_manual && error.to_string().contains("start is in the past") => {
-                    failure = error
+                    failure = error;
+                    wait_for_funds(file, &members).await?;
                 }
                 Err(error) => return Err(error),
             }
@@ -254,6 +257,20 @@ impl Network {
         let streams = Streams::open(&links);
         Ok(Session::new(agreement, links, members, streams, cast, bids))
     }
+}
+
+/// Waits until every party has the deal's money free, as it has again once a lapsed offer has expired.
+async fn wait_for_funds(file: &DealFile, members: &[Member]) -> Result<(), RunError> {
+    let freed = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
+        while !lacking(file, party, member).await?.is_empty() {
+            tokio::time::sleep(5 * POLL).await;
+        }
+        Ok::<_, RunError>(())
+    }));
+    tokio::time::timeout(2 * PATIENCE, freed)
+        .await
+        .map_err(|_| RunError::TimedOut("a lapsed offer to expire"))?
+        .map(drop)
 }
 
 /// The draws that would give a party what it needs.

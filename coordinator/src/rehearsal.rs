@@ -141,7 +141,7 @@ impl<'a> Stage<'a> {
         self.sandbox.spawn(&format!("{}'s agent", rules.name(party)), args).await
     }
 
-    fn chains(&self) -> Result<Vec<(String, Arc<dyn Chain>)>, RunError> {
+    fn chains(&self) -> Result<Vec<earnest_link::NamedChain>, RunError> {
         let key = SigningKey::from_bytes(&random()?);
         let chains = self.started.iter().zip(&self.nodes).map(|(&chain, node)| {
             let chain = &self.file.rules.deal().chains[chain];

@@ -17,6 +17,9 @@ pub use follower::{Checkpoint, Follower, Watcher, follow};
 use futures::stream::BoxStream;
 pub use ledger::Ledger;
 
+/// A chain's client, with the name that deal files use for the chain.
+pub type NamedChain = (String, Arc<dyn Chain>);
+
 /// What a chain says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct ChainInfo {
