@@ -72,7 +72,8 @@ impl PeerPort {
         loop {
             let mut changes = {
                 let mut book = agent.book();
-                let deal = book.deal(id)?;
+                // An unsigned offer leaves memory only by lapsing.
+                let deal = book.deal(id).map_err(|_| Refusal::StartInPast)?;
                 match deal.phase {
                     Phase::Offered => deal.watch(),
                     Phase::Rejected => return Err(Refusal::WrongPhase(deal.problem.clone())),

@@ -271,7 +271,12 @@ impl Shared {
                 (answer, book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Signed))
             {
                 deal.problem = format!("{} refused: {why}", terms.rules.name(party));
-                book.set_phase(id, Phase::Rejected);
+                // An offer that lapsed unanswered was declined by nobody.
+                let has_lapsed = why == Refusal::StartInPast.to_string();
+                if has_lapsed {
+                    deal.problem = format!("{} did not sign by the start", terms.rules.name(party));
+                }
+                book.set_phase(id, if has_lapsed { Phase::Expired } else { Phase::Rejected });
                 self.work.notify_one();
             }
             return;

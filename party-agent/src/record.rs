@@ -174,7 +174,10 @@ mod tests {
     #[test]
     fn format_one_stays_as_it_is() {
         let (key, bytes) = sample().encode();
-        assert_eq!(hex::encode(&bytes[bytes.len() - 32..]), "RECORDHASH");
+        assert_eq!(
+            hex::encode(&bytes[bytes.len() - 32..]),
+            "2a8f78cae2e5ae1b2560beb4caa148f0e52288f9c03f68c2375741c5651c6f14"
+        );
         assert_eq!(Deal::decode(&key, &bytes, &[1; 32]).unwrap().encode(), (key, bytes));
     }
 

@@ -79,7 +79,8 @@ pub(crate) fn expect(text: &str, rows: &[(&str, &str)]) {
 
 /// Waits for a condition. The limit only keeps a failure from hanging.
 pub(crate) async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Option<T>) -> T {
-    for _ in 0..12_000 {
+    let began = std::time::Instant::now();
+    while began.elapsed() < Duration::from_secs(120) {
         if let Some(value) = found().await {
             return value;
         }
