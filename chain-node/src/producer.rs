@@ -10,7 +10,7 @@ use std::{
 };
 
 use earnest_proto::ledger::v1::Header;
-use earnest_service::lock;
+use earnest_service::{begin_write, lock};
 use metrics::{counter, gauge};
 use prost::Message;
 use redb::{Database, ReadableDatabase};
@@ -119,7 +119,7 @@ impl Producer {
         let Shared { chain, database, mempool, latest, .. } = &*self.shared;
         let transactions = lock(mempool).take();
         gauge!("earnest_node_mempool_transactions").set(transactions.len() as f64);
-        let write = store::begin(database)?;
+        let write = begin_write(database)?;
         let mut full = None;
         if !transactions.is_empty() {
             let included = ledger::run(&write, chain, &mut self.contracts, height, transactions)?;

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use earnest_proto::ledger::v1::{Genesis, Header};
 use prost::Message;
-use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::{GenesisFile, NodeError, block::Included, genesis::ChainSpec};
 
@@ -64,13 +64,6 @@ pub(crate) fn head_height(read: &ReadTransaction) -> Result<u64, NodeError> {
     Ok(read.open_table(HEAD)?.get(())?.map_or(0, |height| height.value()))
 }
 
-/// A durable write. It saves what a restart after a kill would otherwise work out from the whole file.
-pub(crate) fn begin(database: &Database) -> Result<WriteTransaction, NodeError> {
-    let mut write = database.begin_write()?;
-    write.set_quick_repair(true);
-    Ok(write)
-}
-
 /// Opens the chain that `file` describes, or starts it at `now_ms`.
 pub(crate) fn open(path: &Path, file: &GenesisFile, now_ms: u64) -> Result<(Database, ChainSpec), NodeError> {
     let database = earnest_service::open_database(path, CACHE_BYTES)?;
@@ -88,7 +81,7 @@ pub(crate) fn open(path: &Path, file: &GenesisFile, now_ms: u64) -> Result<(Data
 }
 
 fn start(database: &Database, chain: &ChainSpec) -> Result<(), NodeError> {
-    let write = begin(database)?;
+    let write = earnest_service::begin_write(database)?;
     {
         write.open_table(GENESIS)?.insert((), chain.genesis.encode_to_vec().as_slice())?;
         write.open_table(HEAD)?.insert((), 0)?;

@@ -12,6 +12,7 @@ use std::{
 };
 
 use earnest_link::Checkpoint;
+use earnest_service::{begin_write, open_database};
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 use tokio::sync::{oneshot, watch};
 
@@ -70,19 +71,12 @@ fn half(hashlock: &[u8; 32]) -> u128 {
     u128::from_be_bytes(std::array::from_fn(|place| hashlock[place]))
 }
 
-fn begin(database: &Database) -> Result<WriteTransaction, redb::Error> {
-    let mut write = database.begin_write()?;
-    // A restart after a kill then need not walk the whole history first.
-    write.set_quick_repair(true);
-    Ok(write)
-}
-
 /// Applies changes and commits them. The result says, for each, whether it was admitted.
 fn commit<'a>(
     database: &Database,
     changes: impl Iterator<Item = &'a Change>,
 ) -> Result<Vec<bool>, redb::Error> {
-    let (write, mut admitted) = (begin(database)?, Vec::new());
+    let (write, mut admitted) = (begin_write(database)?, Vec::new());
     {
         let (mut live, mut ended) = (write.open_table(LIVE)?, write.open_table(ENDED)?);
         let (mut used, mut checkpoints) = (write.open_table(HASHLOCKS)?, write.open_table(CHECKPOINTS)?);
@@ -151,7 +145,7 @@ fn load_copy(path: &Path) -> Result<Stored, redb::Error> {
 impl Inner {
     fn write(&self, jobs: &[Job]) -> Result<Vec<bool>, redb::Error> {
         if self.database.read().unwrap_or_else(PoisonError::into_inner).is_none() {
-            let reopened = earnest_service::open_database(&self.path, CACHE_BYTES)?;
+            let reopened = open_database(&self.path, CACHE_BYTES)?;
             *self.database.write().unwrap_or_else(PoisonError::into_inner) = Some(reopened);
         }
         self.faults.point();
@@ -214,7 +208,7 @@ impl Inner {
 
 impl Store {
     pub(crate) fn open(path: PathBuf, faults: Arc<Faults>) -> Result<(Self, Stored), redb::Error> {
-        let (database, trouble, stored) = match earnest_service::open_database(&path, CACHE_BYTES) {
+        let (database, trouble, stored) = match open_database(&path, CACHE_BYTES) {
             Ok(database) => load(&database).map(|stored| (Some(database), None, stored))?,
             Err(error @ redb::Error::Io(_)) if path.exists() => {
                 (None, Some(error.to_string()), load_copy(&path)?)
@@ -318,8 +312,8 @@ impl Store {
             Ok(())
         }
         let copy_all = move |read: &ReadTransaction| {
-            let database = earnest_service::open_database(&path, CACHE_BYTES)?;
-            let write = begin(&database)?;
+            let database = open_database(&path, CACHE_BYTES)?;
+            let write = begin_write(&database)?;
             [LIVE, ENDED].into_iter().try_for_each(|table| copy(table, read, &write))?;
             copy(HASHLOCKS, read, &write)?;
             copy(CHECKPOINTS, read, &write)?;

@@ -102,6 +102,13 @@ pub fn open_database(path: &Path, cache_bytes: usize) -> Result<redb::Database, 
     Ok(builder().open(path)?)
 }
 
+/// Begins a durable write. It saves what a restart after a kill would otherwise work out from the whole file.
+pub fn begin_write(database: &redb::Database) -> Result<redb::WriteTransaction, redb::Error> {
+    let mut write = database.begin_write()?;
+    write.set_quick_repair(true);
+    Ok(write)
+}
+
 /// Writes an owner-only file durably, and all at once or not at all.
 pub fn write_private(path: &Path, content: &[u8]) -> Result<(), ServiceError> {
     let write = || {

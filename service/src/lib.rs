@@ -10,7 +10,7 @@ mod token;
 use std::{io, net::SocketAddr, path::PathBuf};
 
 pub use dial::{AgentClient, Dialler, status_text};
-pub use folder::{DataFolder, Format, open_database, read_private, write_private};
+pub use folder::{DataFolder, Format, begin_write, open_database, read_private, write_private};
 pub use listen::{Health, Listener, Tls};
 pub use process::{LogFormat, announce, lock, random, serve_metrics, shutdown_signal, start_logging};
 pub use token::{Bearer, Token};
