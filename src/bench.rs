@@ -9,8 +9,11 @@ use crate::output::{Exit, Failure, print_json, print_table, say};
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// How long to go on proposing deals
-    #[arg(long, default_value_t = 8, value_parser = clap::value_parser!(u64).range(1..=600))]
+    #[arg(long, default_value_t = 6, value_parser = clap::value_parser!(u64).range(1..=600))]
     seconds: u64,
+    /// The most of those deals to have in play at once; a huge number tests overload
+    #[arg(long, default_value_t = 3000, value_parser = clap::value_parser!(u32).range(1..=10_000_000))]
+    in_play: u32,
     /// How many deals to have live at once in the test of scale
     #[arg(long, default_value_t = 10_000, value_parser = clap::value_parser!(u32).range(10..=40_000))]
     live_deals: u32,
@@ -24,7 +27,11 @@ pub(crate) async fn bench(args: Args) -> Result<Exit, Failure> {
     if cfg!(debug_assertions) {
         note("This is a debug build; build with --release for figures that mean something.");
     }
-    let load = Load { duration: Duration::from_secs(args.seconds), live_deals: args.live_deals as usize };
+    let load = Load {
+        duration: Duration::from_secs(args.seconds),
+        in_play: args.in_play as usize,
+        live_deals: args.live_deals as usize,
+    };
     let program = std::env::current_exe().map_err(Failure::unfinished)?;
     let figures = earnest_bench::measure(&program, load, |part| note(&format!("measuring {part}")))
         .await

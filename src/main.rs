@@ -23,6 +23,10 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use output::{Exit, Failure, say};
 
+/// Under load, the system's allocator takes a fifth of a daemon's time.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Hedged cross-chain swaps, brokered deals and auctions: whoever walks away pays.
 #[derive(Parser)]
 #[command(

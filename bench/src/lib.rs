@@ -20,6 +20,8 @@ pub use throughput::{ChainRate, DealRate};
 pub struct Load {
     /// How long to go on proposing deals.
     pub duration: Duration,
+    /// The most of those deals to have in play at once. Set high, it leaves the agents to bound their own load.
+    pub in_play: usize,
     /// How many deals to have live at once in the test of scale.
     pub live_deals: usize,
 }
@@ -97,12 +99,9 @@ pub async fn measure(
     tell: impl Fn(&str),
 ) -> Result<Figures, BenchError> {
     let limit = load.duration + Duration::from_secs(120) + Duration::from_millis(10) * load.live_deals as u32;
-    tell("signatures");
-    let signatures = Signatures::measure()?;
     tell("deals");
-    let (chain, mut deals) =
-        part(program, limit, async |sandbox| throughput::measure(sandbox, load.duration, &signatures).await)
-            .await?;
+    let (signatures, chain, mut deals) =
+        part(program, limit, async |sandbox| throughput::measure(sandbox, load).await).await?;
     tell("blocks");
     let mut blocks = Vec::new();
     for deal in ["two-party", "ring", "broker"] {

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use earnest_coordinator::{Daemon, Member, Sandbox};
+use earnest_coordinator::{Daemon, Member, Pace, Sandbox};
 use earnest_proto::{
     agent::v1::{self as api, propose_request::Source},
     encode_deal,
     ledger::v1::{self as ledger, ledger_service_client::LedgerServiceClient},
 };
-use earnest_service::{Dialler, Token};
+use earnest_service::Dialler;
 use futures::future::try_join_all;
 use serde_json::json;
 use tonic::{Code, transport::Channel};
@@ -17,14 +17,17 @@ use crate::BenchError;
 
 pub(crate) const MAKER: usize = 0;
 const CHAINS: [(&str, &str); 2] = [("apricot", "APR"), ("banana", "BAN")];
-const ANY_PORT: &str = "127.0.0.1:0";
+
+fn folder(party: usize) -> String {
+    format!("party-{party}")
+}
 
 /// The pace of the chains.
 #[derive(Clone, Copy)]
 pub(crate) struct Timing {
     pub(crate) block_ms: u64,
     pub(crate) inclusion_blocks: u64,
-    pub(crate) manual: bool,
+    pub(crate) pace: Pace,
 }
 
 pub(crate) struct Market<'a> {
@@ -44,11 +47,7 @@ impl<'a> Market<'a> {
         let mut market =
             Self { sandbox, keys: Vec::new(), nodes: Vec::new(), ledgers: Vec::new(), agents: Vec::new() };
         for party in 0..=takers {
-            let mut keygen = sandbox
-                .spawn("making a key", ["keygen", "--json", "--data", &format!("party-{party}")])
-                .await?;
-            keygen.exited().await;
-            market.keys.push(keygen.told("key").into());
+            market.keys.push(sandbox.make_key(&folder(party)).await?);
         }
         for (name, token) in CHAINS {
             let coin = name.to_uppercase();
@@ -59,47 +58,36 @@ impl<'a> Market<'a> {
                 "name": name, "block_interval": format!("{}ms", timing.block_ms), "inclusion_blocks": timing.inclusion_blocks,
                 "coin": { "symbol": coin }, "token": [{ "symbol": token }], "balance": grants.collect::<Vec<_>>(),
             });
-            if timing.manual {
+            if timing.pace == Pace::Lockstep {
                 genesis["start"] = "2026-01-01T00:00:00Z".into();
             }
-            let file = format!("{name}.toml");
-            sandbox.write_toml(&file, &genesis)?;
-            let args =
-                ["chain-node", "--supervised", "--listen", ANY_PORT, "--genesis", &file, "--data", name];
-            let node =
-                sandbox.spawn(name, args.into_iter().chain(timing.manual.then_some("--manual"))).await?;
+            let node = sandbox.start_node(name, &genesis, timing.pace).await?;
             market.ledgers.push(LedgerServiceClient::new(Dialler::new(node.told("url"), None)?.channel()));
             market.nodes.push(node);
         }
-        market.agents = try_join_all((0..=takers).map(|party| market.start_agent(party, ANY_PORT))).await?;
+        market.agents = try_join_all((0..=takers).map(|party| market.start_agent(party))).await?;
         try_join_all((0..=takers).map(|party| market.sync(party))).await?;
         Ok(market)
     }
 
-    async fn start_agent(&self, party: usize, peer_address: &str) -> Result<(Daemon, Member), BenchError> {
-        let (name, file) = (format!("party-{party}"), format!("party-{party}.toml"));
+    async fn start_agent(&self, party: usize) -> Result<(Daemon, Member), BenchError> {
+        let (name, previous) = (folder(party), self.agents.get(party).map(|(agent, _)| agent));
         let assets =
             CHAINS.map(|(chain, asset)| json!({ "chain": chain, "asset": asset, "largest_amount": 1000 }));
         let config = json!({
-            "name": name, "data": name, "max_live_deals": 2_000_000,
-            "control": { "address": ANY_PORT }, "listen": { "address": peer_address },
+            "name": name, "max_live_deals": 2_000_000,
             "chain": { "apricot": { "url": self.nodes[0].told("url") }, "banana": { "url": self.nodes[1].told("url") } },
             "peer": { "maker": { "key": self.keys[MAKER] } },
             "policy": { "peers": ["maker"], "least_premium": "1%", "longest_lock": "1d", "asset": assets },
         });
-        self.sandbox.write_toml(&file, &config)?;
-        let args =
-            ["party-agent", "--supervised", "--allow-deviations", "--log-level", "warn", "--config", &file];
-        let agent = self.sandbox.spawn(&name, args).await?;
-        let client = Dialler::new(agent.told("control"), None)?
-            .agent(&Token::read(&self.sandbox.path(&name).join("control.token"))?);
-        let member = Member { name, client, peer_url: agent.told("peer").into() };
+        let agent = self.sandbox.start_agent(&name, &config, previous, &["--log-level", "warn"]).await?;
+        let member = self.sandbox.member(&name, &name, &agent)?;
         Ok((agent, member))
     }
 
     /// Starts a killed agent again, and waits until it has sent all that its deals call for.
     pub(crate) async fn restart(&mut self, party: usize) -> Result<(), BenchError> {
-        self.agents[party] = self.start_agent(party, self.agents[party].0.address("peer")).await?;
+        self.agents[party] = self.start_agent(party).await?;
         self.sync(party).await
     }
 

@@ -79,25 +79,46 @@ pub struct Signatures {
     pub deals_limit: f64,
 }
 
-impl Signatures {
-    pub(crate) fn measure() -> Result<Self, BenchError> {
-        let rate = |work: &dyn Fn()| {
-            let (began, mut count) = (cpu_seconds("/proc/thread-self")?, 0.0);
-            loop {
-                (0..200).for_each(|_| work());
-                count += 200.0;
-                let spent = cpu_seconds("/proc/thread-self")? - began;
-                if spent >= 0.4 || count >= 1e6 {
-                    return Ok::<_, BenchError>((count / spent).round());
-                }
-            }
-        };
+/// Signatures made and checked so far, each as a count and its CPU-seconds.
+#[derive(Default)]
+pub(crate) struct SignatureSamples {
+    signed: (f64, f64),
+    verified: (f64, f64),
+}
+
+fn sample((count, seconds): &mut (f64, f64), work: impl Fn()) -> Result<(), BenchError> {
+    let began = cpu_seconds("/proc/thread-self")?;
+    let mut spent = 0.0;
+    for _ in 0..1000 {
+        (0..100).for_each(|_| work());
+        *count += 100.0;
+        spent = cpu_seconds("/proc/thread-self")? - began;
+        if spent >= 0.1 {
+            break;
+        }
+    }
+    *seconds += spent;
+    Ok(())
+}
+
+impl SignatureSamples {
+    /// Signs and checks in turn, for about 0.6 s.
+    pub(crate) fn take(&mut self) -> Result<(), BenchError> {
         let (key, message) = (SigningKey::from_bytes(&[1; 32]), [2; 64]);
         let (public, signature) = (key.verifying_key(), key.sign(&message));
-        let sign = rate(&|| _ = black_box(key.sign(black_box(&message))))?;
-        let verify = rate(&|| _ = black_box(public.verify_strict(black_box(&message), &signature)))?;
+        for _ in 0..3 {
+            sample(&mut self.signed, || _ = black_box(key.sign(black_box(&message))))?;
+            sample(&mut self.verified, || {
+                _ = black_box(public.verify_strict(black_box(&message), &signature))
+            })?;
+        }
+        Ok(())
+    }
+
+    pub(crate) fn rates(&self) -> Signatures {
+        let [sign, verify] = [self.signed, self.verified].map(|(count, seconds)| (count / seconds).round());
         let cores = std::thread::available_parallelism().map_or(1, usize::from);
         let deals_limit = (cores as f64 / (6.0 * (1.0 / sign + 1.0 / verify))).round();
-        Ok(Self { sign_per_second: sign, verify_per_second: verify, cores, deals_limit })
+        Signatures { sign_per_second: sign, verify_per_second: verify, cores, deals_limit }
     }
 }

@@ -4,9 +4,12 @@
 //! while their taker is down. Then the taker is restarted and blocks follow the wall clock, so all the
 //! deals fall due in the same blocks, which is the worst case.
 
-use std::time::{Duration, Instant};
+use std::{
+    cell::Cell,
+    time::{Duration, Instant},
+};
 
-use earnest_coordinator::Sandbox;
+use earnest_coordinator::{Pace, Sandbox};
 use earnest_proto::{agent::v1::Play, ledger::v1::MakeBlocksRequest};
 use futures::{StreamExt, TryStreamExt, future::try_join_all};
 use serde::Serialize;
@@ -20,8 +23,9 @@ use crate::{
 /// The taker of the many deals, and that of the few which probe the cost of a block.
 const TAKER: usize = 1;
 const PROBER: usize = 2;
-const TIMING: Timing = Timing { block_ms: 250, inclusion_blocks: 4, manual: true };
+const TIMING: Timing = Timing { block_ms: 250, inclusion_blocks: 4, pace: Pace::Lockstep };
 const DELTA_MS: u64 = 2000;
+const STEPS: u64 = 6;
 /// The many deals all start at this block, well after the probes.
 const START_HEIGHT: u64 = 400;
 const PROBE_DEALS: usize = 100;
@@ -64,6 +68,8 @@ pub struct Work {
 struct Trial<'a> {
     market: Market<'a>,
     stored_deals: usize,
+    /// The deals with [`TAKER`] so far.
+    many: usize,
 }
 
 impl Trial<'_> {
@@ -91,7 +97,7 @@ impl Trial<'_> {
         let mut abandoned = honest.clone();
         abandoned.play = Some(Play { deviations: vec!["halt@redeem".into()], ..Play::default() });
         let mut tally = Tally::open(&self.market.agents[MAKER].1).await?;
-        let requests = futures::stream::iter(0..count)
+        let requests = futures::stream::iter(self.many..self.many + count)
             .map(|index| if taker == TAKER && index % 10 == 9 { &abandoned } else { &honest });
         let proposing = requests
             .map(|request| self.market.propose(request))
@@ -105,6 +111,7 @@ impl Trial<'_> {
         };
         tokio::try_join!(proposing, waiting)?;
         self.stored_deals += count;
+        self.many += if taker == TAKER { count } else { 0 };
         Ok(())
     }
 
@@ -125,33 +132,44 @@ impl Trial<'_> {
         })
     }
 
-    /// Makes blocks by the wall clock until the taker has ended so many deals, and returns how many completed.
-    async fn play_out(&self, deals: usize) -> Result<usize, BenchError> {
+    /// Plays the many deals to their ends, and returns how many completed.
+    async fn play_out(&self) -> Result<usize, BenchError> {
         let mut tally = Tally::open(&self.market.agents[TAKER].1).await?;
         // Straight to the last block of step 1, so that no deal has time in hand.
         let step_one_ends = START_HEIGHT + DELTA_MS / TIMING.block_ms;
         self.make_blocks(step_one_ends - self.market.head(0).await?.height, true).await?;
+        let is_over = Cell::new(false);
         let pacing = async {
             let (began, mut made) = (tokio::time::Instant::now(), 0);
-            loop {
+            while !is_over.get() {
                 tokio::time::sleep_until(began + Duration::from_millis((made + 1) * TIMING.block_ms)).await;
                 let due = (began.elapsed().as_millis() as u64 / TIMING.block_ms).max(made + 1);
                 self.make_blocks(due - made, true).await?;
                 made = due;
             }
+            Ok::<_, BenchError>(())
         };
         let counting = async {
-            while tally.ended < deals {
+            while tally.completed < self.many - self.many / 10 && tally.ended < self.many {
                 tally.hear().await?;
             }
-            Ok(tally.completed)
+            is_over.set(true);
+            Ok(())
         };
-        tokio::select! { failed = pacing => failed, completed = counting => completed }
+        tokio::try_join!(pacing, counting)?;
+        // What is left is to settle the abandoned deals, which has no deadline, so the idle steps are skipped.
+        self.tick(&[MAKER, TAKER], 1).await?;
+        self.make_blocks(STEPS * DELTA_MS / TIMING.block_ms, true).await?;
+        self.tick(&[MAKER, TAKER], 2).await?;
+        while tally.ended < self.many {
+            tally.hear().await?;
+        }
+        Ok(tally.completed)
     }
 }
 
 pub(crate) async fn measure(sandbox: &Sandbox, deals: usize) -> Result<Scale, BenchError> {
-    let mut trial = Trial { market: Market::open(sandbox, TIMING, 2).await?, stored_deals: 0 };
+    let mut trial = Trial { market: Market::open(sandbox, TIMING, 2).await?, stored_deals: 0, many: 0 };
     let (mut work, mut peaks, mut restart) = (Vec::new(), Vec::new(), Duration::ZERO);
     for (more, live) in [(deals / 10, deals / 10), (deals - deals / 10, deals)] {
         trial.add_deals(TAKER, more).await?;
@@ -162,7 +180,7 @@ pub(crate) async fn measure(sandbox: &Sandbox, deals: usize) -> Result<Scale, Be
         trial.market.restart(TAKER).await?;
         restart = began.elapsed();
     }
-    let completed = trial.play_out(deals).await?;
+    let completed = trial.play_out().await?;
     work.push(trial.probe(0).await?);
 
     let (market, highest) = (&trial.market, |peaks: Vec<f64>| peaks.into_iter().fold(0.0, f64::max));

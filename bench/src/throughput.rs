@@ -1,27 +1,23 @@
 //! Honest two-party deals, as fast as they will go, on chains that run by the wall clock.
 
-use std::{
-    cell::Cell,
-    time::{Duration, Instant},
-};
+use std::{cell::Cell, time::Instant};
 
-use earnest_coordinator::Sandbox;
+use earnest_coordinator::{Pace, Sandbox};
 use futures::future::try_join_all;
 use serde::Serialize;
 use tokio::sync::Semaphore;
 
 use crate::{
-    BenchError, Signatures,
+    BenchError, Load, Signatures,
     market::{MAKER, Market, Tally, Timing},
-    meter::{CpuMeter, round},
+    meter::{CpuMeter, SignatureSamples, round},
 };
 
 const TAKER: usize = 1;
-const TIMING: Timing = Timing { block_ms: 100, inclusion_blocks: 10, manual: false };
+const TIMING: Timing = Timing { block_ms: 100, inclusion_blocks: 10, pace: Pace::Real };
 const DELTA_MS: u64 = 5000;
-/// Deals in play at once, and proposals among them that await an answer.
-const WINDOW: usize = 3000;
-const PROPOSERS: usize = 256;
+/// A tenth of the deals in play may be proposals that await an answer, up to what one connection carries.
+const MOST_PROPOSERS: usize = 2000;
 /// A completed two-party deal is exactly this many accepted transactions. Any that were sent twice cost
 /// the nodes time and are not counted.
 const TRANSACTIONS_PER_DEAL: usize = 6;
@@ -58,9 +54,11 @@ pub struct DealRate {
 
 pub(crate) async fn measure(
     sandbox: &Sandbox,
-    duration: Duration,
-    limit: &Signatures,
-) -> Result<(ChainRate, DealRate), BenchError> {
+    load: Load,
+) -> Result<(Signatures, ChainRate, DealRate), BenchError> {
+    // A shared machine's speed drifts, so the limit is sampled on both sides of the run.
+    let mut samples = SignatureSamples::default();
+    samples.take()?;
     let market = Market::open(sandbox, TIMING, 1).await?;
     let request = market.proposal(TAKER, DELTA_MS, DELTA_MS)?;
     // The maker hears of every deal's end. The taker makes a deal's last call.
@@ -75,9 +73,10 @@ pub(crate) async fn measure(
     let meters = pids.into_iter().map(CpuMeter::start).collect::<Result<Vec<_>, _>>()?;
 
     let (window, proposed, put_off, began) =
-        (Semaphore::new(WINDOW), Cell::new(0), Cell::new(0), Instant::now());
-    let mut proposing = std::pin::pin!(try_join_all((0..PROPOSERS).map(|_| async {
-        while let Some(place) = window.acquire().await.ok().filter(|_| began.elapsed() < duration) {
+        (Semaphore::new(load.in_play), Cell::new(0), Cell::new(0), Instant::now());
+    let proposers = load.in_play.div_ceil(10).min(MOST_PROPOSERS);
+    let mut proposing = std::pin::pin!(try_join_all((0..proposers).map(|_| async {
+        while let Some(place) = window.acquire().await.ok().filter(|_| began.elapsed() < load.duration) {
             place.forget();
             let refusals = market.propose(&request).await?;
             proposed.set(proposed.get() + 1);
@@ -95,7 +94,9 @@ pub(crate) async fn measure(
     }
     let seconds = began.elapsed().as_secs_f64();
     let cpu = meters.iter().map(CpuMeter::seconds).collect::<Result<Vec<_>, _>>()?;
+    samples.take()?;
 
+    let limit = samples.rates();
     let completed = taker.completed.min(maker.completed);
     let (tx_rate, deal_rate) =
         ((completed * TRANSACTIONS_PER_DEAL) as f64 / cpu[0], completed as f64 / seconds);
@@ -113,5 +114,5 @@ pub(crate) async fn measure(
         put_off: put_off.get(),
         cpu_micros: std::array::from_fn(|process| (cpu[process] * 1e6 / completed.max(1) as f64).round()),
     };
-    Ok((chain, deals))
+    Ok((limit, chain, deals))
 }

@@ -10,6 +10,7 @@
 
 mod coalition;
 pub mod daemon;
+mod launch;
 mod lockstep;
 mod network;
 mod outside;
@@ -20,7 +21,7 @@ mod session;
 pub use coalition::{Coalition, Keys};
 pub use network::{Member, Network};
 pub use outside::Outside;
-pub use rehearsal::{Pace, Stage, rehearse, rehearse_against, rehearse_beside};
+pub use rehearsal::{Pace, rehearse, rehearse_against, rehearse_beside};
 pub use sandbox::{Daemon, Sandbox, janitor};
 pub use session::{Judgement, Session};
 
@@ -37,6 +38,8 @@ pub enum RunError {
     Agent { name: String, status: Box<tonic::Status> },
     #[error("the deal was not agreed: {0}")]
     NotAgreed(String),
+    #[error("the deal was not agreed: its start came before every party had signed")]
+    Lapsed,
     #[error("{what} failed: {why}")]
     Daemon { what: String, why: String },
     #[error(

@@ -176,16 +176,14 @@ impl Network {
     /// Has each agent draw from the faucets whatever it lacks for the deal, and waits for that to arrive.
     pub async fn fund(&self, file: &DealFile) -> Result<(), RunError> {
         let (_, members) = self.cast_for(file.rules.deal())?;
-        let funded = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
+        let drawn = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
             for draw in lacking(file, party, member).await? {
                 member.client.clone().draw(draw).await.map_err(RunError::agent(&member.name))?;
             }
-            while !lacking(file, party, member).await?.is_empty() {
-                tokio::time::sleep(5 * POLL).await;
-            }
             Ok::<_, RunError>(())
         }));
-        tokio::time::timeout(PATIENCE, funded).await.map_err(|_| RunError::TimedOut("the faucet"))?.map(drop)
+        tokio::time::timeout(PATIENCE, drawn).await.map_err(|_| RunError::TimedOut("the faucet"))??;
+        wait_for_funds(file, &members, PATIENCE, "the faucet").await
     }
 
     /// Has the first party propose the deal and the others accept it, each with its deviations.
@@ -217,7 +215,6 @@ impl Network {
         let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2).max(self.notice_ms);
         // A lapsed offer holds its funds for up to a step, so where steps are long it pays to allow more at once.
         let least_ms = least_ms.max((file.rules.deal().delta_ms / 8).min(20_000));
-        let mut failure = RunError::TimedOut("the parties to sign");
         for attempt in 0..3 {
             request.start_in_ms =
                 if is_manual { 0 } else { least_ms + ((50 + 50 * members.len() as u64) << (3 * attempt)) };
@@ -226,14 +223,13 @@ impl Network {
                     let bids = (0..members.len()).map(|party| bid_of(file, party)).collect();
                     return Ok(Session::new(agreement, links, members, streams, cast.to_vec(), bids));
                 }
-                Err(error) if !is_manual && error.to_string().contains("start is in the past") => {
-                    failure = error;
-                    wait_for_funds(file, &members).await?;
+                Err(RunError::Lapsed) if !is_manual => {
+                    wait_for_funds(file, &members, 2 * PATIENCE, "a lapsed offer to expire").await?;
                 }
                 Err(error) => return Err(error),
             }
         }
-        Err(failure)
+        Err(RunError::Lapsed)
     }
 
     /// Takes up a deal that was started earlier. `bids` has each party's bid, where it has one.
@@ -259,18 +255,20 @@ impl Network {
     }
 }
 
-/// Waits until every party has the deal's money free, as it has again once a lapsed offer has expired.
-async fn wait_for_funds(file: &DealFile, members: &[Member]) -> Result<(), RunError> {
+/// Waits until every party has the deal's money free. `source` says where that is to come from.
+async fn wait_for_funds(
+    file: &DealFile,
+    members: &[Member],
+    limit: Duration,
+    source: &'static str,
+) -> Result<(), RunError> {
     let freed = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
         while !lacking(file, party, member).await?.is_empty() {
             tokio::time::sleep(5 * POLL).await;
         }
         Ok::<_, RunError>(())
     }));
-    tokio::time::timeout(2 * PATIENCE, freed)
-        .await
-        .map_err(|_| RunError::TimedOut("a lapsed offer to expire"))?
-        .map(drop)
+    tokio::time::timeout(limit, freed).await.map_err(|_| RunError::TimedOut(source))?.map(drop)
 }
 
 /// The draws that would give a party what it needs.
@@ -303,11 +301,16 @@ async fn agree(
     request: &api::ProposeRequest,
 ) -> Result<Agreement, RunError> {
     let proposer = &members[0];
-    let proposed = proposer.call(|mut client| async move { client.propose(request.clone()).await }).await?;
+    let signing = |error| match error {
+        RunError::Agent { status, .. } if status.code() == Code::OutOfRange => RunError::Lapsed,
+        other => other,
+    };
+    let proposed = proposer.call(|mut client| async move { client.propose(request.clone()).await }).await;
+    let proposed = proposed.map_err(signing)?;
     let agreement = open_terms(&proposed.terms).map_err(|error| RunError::NotAgreed(error.to_string()))?;
     let id = &agreement.id().to_string();
     let ended = |summary: api::Summary| match summary.phase() {
-        Phase::Expired => RunError::NotAgreed("its start is in the past".into()),
+        Phase::Expired => RunError::Lapsed,
         _ => RunError::NotAgreed(summary.problem),
     };
     let all_active = try_join_all(members.iter().enumerate().map(|(party, member)| async move {
@@ -323,9 +326,9 @@ async fn agree(
                     if accepted.is_err()
                         && member.summary(id).await?.is_none_or(|now| now.phase() == Phase::Expired)
                     {
-                        return Err(RunError::NotAgreed("its start is in the past".into()));
+                        return Err(RunError::Lapsed);
                     }
-                    accepted?;
+                    accepted.map_err(signing)?;
                 }
                 None | Some((Phase::Signed, _)) => tokio::time::sleep(POLL).await,
                 Some((_, summary)) => return Err(ended(summary)),

@@ -8,12 +8,12 @@ use earnest_core::{
 };
 use earnest_dealfile::DealFile;
 use earnest_link::{Chain, Ledger};
-use earnest_service::{Dialler, Token, random};
+use earnest_service::{Dialler, random};
 use ed25519_dalek::SigningKey;
 use futures::future::{select_all, try_join_all};
 use serde_json::{Value, json};
 
-use crate::{Coalition, Daemon, Member, Network, Outside, RunError, Sandbox, Session, network::needs};
+use crate::{Coalition, Daemon, Network, Outside, RunError, Sandbox, Session, network::needs};
 
 const SIGKILL: i32 = 9;
 
@@ -28,7 +28,7 @@ pub enum Pace {
 
 /// The processes for one deal: a node for each chain and an agent for each party, which owns exactly what
 /// the deal can ask of it.
-pub struct Stage<'a> {
+struct Stage<'a> {
     sandbox: &'a Sandbox,
     file: &'a DealFile,
     keys: Vec<String>,
@@ -36,9 +36,13 @@ pub struct Stage<'a> {
     /// The chains that have a node, by their place in the deal.
     started: Vec<usize>,
     /// Their nodes, in the deal's order.
-    pub nodes: Vec<Daemon>,
+    nodes: Vec<Daemon>,
     /// The agents, in the deal's order.
-    pub agents: Vec<Daemon>,
+    agents: Vec<Daemon>,
+}
+
+fn folder(party: Party) -> String {
+    format!("party-{party}")
 }
 
 fn genesis(file: &DealFile, index: usize, keys: &[String], start: SystemTime) -> Value {
@@ -63,11 +67,7 @@ fn genesis(file: &DealFile, index: usize, keys: &[String], start: SystemTime) ->
 
 impl<'a> Stage<'a> {
     /// Starts the processes.
-    pub async fn set(sandbox: &'a Sandbox, file: &'a DealFile, pace: Pace) -> Result<Self, RunError> {
-        Self::set_beside(sandbox, file, pace, &[]).await
-    }
-
-    async fn set_beside(
+    async fn set(
         sandbox: &'a Sandbox,
         file: &'a DealFile,
         pace: Pace,
@@ -76,46 +76,19 @@ impl<'a> Stage<'a> {
         let deal = file.rules.deal();
         let is_ours = |&chain: &usize| outside.iter().all(|other| other.name != deal.chains[chain].name);
         let started: Vec<usize> = (0..deal.chains.len()).filter(is_ours).collect();
-        // Each key is made by a process of its own, so this one never holds it.
-        let keys = try_join_all((0..deal.parties.len()).map(|party| async move {
-            let mut keygen = sandbox
-                .spawn("making a key", ["keygen", "--json", "--data", &format!("party-{party}")])
-                .await?;
-            keygen.exited().await;
-            Ok::<_, RunError>(keygen.told("key").to_owned())
-        }));
-        let (keys, start) = (keys.await?, SystemTime::now());
-        let nodes = try_join_all(started.iter().map(|&index| {
-            let chain = &deal.chains[index];
-            let (data, genesis) = (format!("chain-{index}"), genesis(file, index, &keys, start));
-            async move {
-                let path = format!("{data}.toml");
-                sandbox.write_toml(&path, &genesis)?;
-                let args = [
-                    "chain-node",
-                    "--supervised",
-                    "--listen",
-                    "127.0.0.1:0",
-                    "--genesis",
-                    &path,
-                    "--data",
-                    &data,
-                ];
-                let manual = (pace == Pace::Lockstep).then_some("--manual");
-                sandbox.spawn(&format!("the node of {}", chain.name), args.into_iter().chain(manual)).await
-            }
+        let keys = (0..deal.parties.len()).map(async |party| sandbox.make_key(&folder(party)).await);
+        let (keys, start) = (try_join_all(keys).await?, SystemTime::now());
+        let nodes = try_join_all(started.iter().map(async |&index| {
+            sandbox.start_node(&format!("chain-{index}"), &genesis(file, index, &keys, start), pace).await
         }));
         let mut stage =
             Self { sandbox, file, nodes: nodes.await?, keys, outside, started, agents: Vec::new() };
-        stage.agents = try_join_all(
-            (0..deal.parties.len()).map(|party| stage.start_agent(party, "127.0.0.1:0", "127.0.0.1:0")),
-        )
-        .await?;
+        stage.agents = try_join_all((0..deal.parties.len()).map(|party| stage.start_agent(party))).await?;
         Ok(stage)
     }
 
-    async fn start_agent(&self, party: Party, control: &str, peer: &str) -> Result<Daemon, RunError> {
-        let (rules, path) = (&self.file.rules, format!("party-{party}.toml"));
+    async fn start_agent(&self, party: Party) -> Result<Daemon, RunError> {
+        let rules = &self.file.rules;
         // The proposer must know every chain. The others follow only their own.
         let followed = rules.chains_of(party);
         let nodes =
@@ -129,16 +102,8 @@ impl<'a> Stage<'a> {
                     .iter()
                     .filter_map(|chain| Some((chain.name.clone(), chain.tables.get(party)?.clone()))),
             );
-        let config = json!({
-            "name": rules.name(party),
-            "data": format!("party-{party}"),
-            "control": { "address": control },
-            "listen": { "address": peer },
-            "chain": Value::Object(chains.collect()),
-        });
-        self.sandbox.write_toml(&path, &config)?;
-        let args = ["party-agent", "--supervised", "--allow-deviations", "--config", &path];
-        self.sandbox.spawn(&format!("{}'s agent", rules.name(party)), args).await
+        let config = json!({ "name": rules.name(party), "chain": Value::Object(chains.collect()) });
+        self.sandbox.start_agent(&folder(party), &config, self.agents.get(party), &[]).await
     }
 
     fn chains(&self) -> Result<Vec<earnest_link::NamedChain>, RunError> {
@@ -154,16 +119,9 @@ impl<'a> Stage<'a> {
     }
 
     /// Connects to the processes.
-    pub async fn network(&self) -> Result<Network, RunError> {
-        let members = self.agents.iter().enumerate().map(|(party, agent)| {
-            let token = Token::read(&self.sandbox.path(&format!("party-{party}/control.token")))?;
-            let client = Dialler::new(agent.told("control"), None)?.agent(&token);
-            Ok(Member {
-                name: self.file.rules.name(party).into(),
-                client,
-                peer_url: agent.told("peer").into(),
-            })
-        });
+    async fn network(&self) -> Result<Network, RunError> {
+        let member = |(party, agent)| self.sandbox.member(self.file.rules.name(party), &folder(party), agent);
+        let members = self.agents.iter().enumerate().map(member);
         Network::connect(self.chains()?, members.collect::<Result<_, RunError>>()?).await
     }
 
@@ -176,16 +134,16 @@ impl<'a> Stage<'a> {
                 self.agents.iter_mut().chain(&mut self.nodes).map(|daemon| Box::pin(daemon.exited())),
             )
             .await;
-            let Some(agent) = self.agents.get(index) else {
+            if index >= self.agents.len() {
                 let chain = &self.file.rules.deal().chains[self.started[index - self.agents.len()]];
                 return self.sandbox.death_of(&format!("the node of {}", chain.name)).await;
-            };
+            }
             if status.and_then(|status| status.signal()) != Some(SIGKILL)
                 || !may_crash.get_mut(index).is_some_and(std::mem::take)
             {
                 return self.sandbox.death_of(&format!("{}'s agent", self.file.rules.name(index))).await;
             }
-            match self.start_agent(index, agent.address("control"), agent.address("peer")).await {
+            match self.start_agent(index).await {
                 Ok(restarted) => self.agents[index] = restarted,
                 Err(error) => return error,
             }
@@ -281,7 +239,7 @@ async fn stage_and_play(
     coalition: Option<&Coalition<'_>>,
     mut tell: impl FnMut(&Moment),
 ) -> Result<Report, RunError> {
-    let mut stage = Stage::set_beside(sandbox, file, pace, outside).await?;
+    let mut stage = Stage::set(sandbox, file, pace, outside).await?;
     let urls: Vec<String> = stage.nodes.iter().map(|node| node.told("url").into()).collect();
     let (network, mut openings) = (stage.network().await?, HashMap::new());
     let play = async {
@@ -290,8 +248,7 @@ async fn stage_and_play(
         }
         let mut session = network.start(file, cast).await?;
         if let Some(coalition) = coalition {
-            let folders: Vec<_> =
-                (0..cast.len()).map(|party| sandbox.path(&format!("party-{party}"))).collect();
+            let folders: Vec<_> = (0..cast.len()).map(|party| sandbox.path(&folder(party))).collect();
             coalition.perform(&mut session, &folders, &urls, &mut tell).await?;
         }
         session.finish(tell).await.map(|judgement| (session, judgement))

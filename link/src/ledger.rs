@@ -18,6 +18,7 @@ use earnest_service::{Dialler, lock, random, status_text};
 use ed25519_dalek::SigningKey;
 use futures::{StreamExt, stream::BoxStream};
 use prost::Message;
+use tokio::task::{JoinHandle, spawn_blocking};
 use tonic::{Code, Response, Status, transport::Channel};
 
 use crate::{Chain, ChainError, ChainInfo, Contract, Event, Head, KnownAsset, KnownChain, Outgoing, Update};
@@ -26,12 +27,14 @@ use crate::{Chain, ChainError, ChainInfo, Contract, Event, Head, KnownAsset, Kno
 const VALID_MS: u64 = 3_600_000;
 /// The wait for an answer that may be large, or that no deadline depends on.
 const PATIENT: Duration = Duration::from_secs(10);
+/// The most transactions in one request. The next request is signed while the node checks this one.
+const REQUEST_TRANSACTIONS: usize = 256;
 
 /// A chain node, as one key sees it.
 pub struct Ledger {
     name: String,
     dialler: Dialler,
-    key: SigningKey,
+    key: Arc<SigningKey>,
     /// Whether to stream only what concerns the key.
     filtered: bool,
     connection: Mutex<Option<Connection>>,
@@ -103,7 +106,7 @@ impl Ledger {
         // Any start will do: the nonce only keeps a repeated call from being taken for a replay.
         let nonce = AtomicU64::new(random().map_or(0, u64::from_le_bytes));
         let (connection, time_ms) = Default::default();
-        Self { name: name.into(), dialler, key, filtered: true, connection, time_ms, nonce }
+        Self { name: name.into(), dialler, key: Arc::new(key), filtered: true, connection, time_ms, nonce }
     }
 
     /// The client of an onlooker, which hears of every contract. Its key serves only to settle and to draw.
@@ -155,19 +158,18 @@ impl Ledger {
         })
     }
 
-    fn sign(&self, info: &ChainInfo, chain_id: &[u8], kind: Kind) -> wire::Transaction {
+    fn body(&self, info: &ChainInfo, chain_id: &[u8], kind: Kind) -> wire::TransactionBody {
         let soonest = self.time_ms.load(Ordering::Relaxed).saturating_add(info.inclusion_bound_ms);
-        let body = wire::TransactionBody {
+        wire::TransactionBody {
             chain_id: chain_id.to_vec(),
             sender: info.account.clone(),
             expires_ms: soonest.saturating_add(VALID_MS),
             nonce: self.nonce.fetch_add(1, Ordering::Relaxed),
             kind: Some(kind),
-        };
-        body.sign(&self.key)
+        }
     }
 
-    fn sign_call(&self, info: &ChainInfo, call: &Outgoing) -> wire::Transaction {
+    fn call_body(&self, info: &ChainInfo, call: &Outgoing) -> wire::TransactionBody {
         let Contract { agreement, id } = &call.contract;
         let invocation = wire::Invocation {
             address: ContractAddress::of(agreement, *id).to_bytes().to_vec(),
@@ -176,7 +178,25 @@ impl Ledger {
         };
         // Bound to the chain that the terms name, whichever chain the node has become.
         let binding = agreement.rules.sites().get(*id).and_then(|site| agreement.chains.get(site.chain));
-        self.sign(info, binding.map_or(&[], |binding| &binding.id), Kind::Invoke(invocation))
+        self.body(info, binding.map_or(&[], |binding| &binding.id), Kind::Invoke(invocation))
+    }
+
+    /// Takes as many calls as one request holds, and signs them on another thread, beginning at once.
+    fn sign_some(
+        &self,
+        info: &ChainInfo,
+        calls: &mut std::slice::Iter<'_, Outgoing>,
+    ) -> Option<JoinHandle<Vec<wire::Transaction>>> {
+        let (key, mut bodies, mut bytes) = (self.key.clone(), Vec::new(), 0);
+        for body in calls.take(REQUEST_TRANSACTIONS).map(|call| self.call_body(info, call)) {
+            bytes += body.encoded_len();
+            bodies.push(body);
+            if bytes > MAX_MESSAGE_BYTES / 2 {
+                break;
+            }
+        }
+        (!bodies.is_empty())
+            .then(|| spawn_blocking(move || bodies.iter().map(|body| body.sign(&key)).collect()))
     }
 
     async fn send(&self, transactions: Vec<wire::Transaction>) -> Result<Vec<Option<String>>, ChainError> {
@@ -272,18 +292,13 @@ impl Chain for Ledger {
     }
 
     async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
-        let (info, mut refusals, mut batch, mut bytes) = (self.connection()?.info, Vec::new(), Vec::new(), 0);
-        for call in calls {
-            let transaction = self.sign_call(&info, call);
-            bytes += transaction.encoded_len();
-            batch.push(transaction);
-            if bytes > MAX_MESSAGE_BYTES / 2
-                || batch.len() == 1024
-                || refusals.len() + batch.len() == calls.len()
-            {
-                refusals.extend(self.send(std::mem::take(&mut batch)).await?);
-                bytes = 0;
-            }
+        let (info, mut calls, mut refusals) = (self.connection()?.info, calls.iter(), Vec::new());
+        let mut next = self.sign_some(&info, &mut calls);
+        // One request at a time, so that the node gets the calls in their order.
+        while let Some(signing) = next {
+            let signed = signing.await.map_err(|_| ChainError::Refused("the process is stopping".into()))?;
+            next = self.sign_some(&info, &mut calls);
+            refusals.extend(self.send(signed).await?);
         }
         Ok(refusals)
     }
@@ -312,7 +327,8 @@ impl Chain for Ledger {
             )));
         }
         let payment = wire::Payment { to: account.to_vec(), asset: asset.into(), amount: amount.to_string() };
-        let refusals = self.send(vec![self.sign(&info, &info.id, Kind::Draw(payment))]).await?;
+        let refusals =
+            self.send(vec![self.body(&info, &info.id, Kind::Draw(payment)).sign(&self.key)]).await?;
         refusals.into_iter().flatten().next().map_or(Ok(()), |reason| Err(ChainError::Refused(reason)))
     }
 

@@ -5,12 +5,14 @@
 
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
+    sync::Arc,
     time::Instant,
 };
 
 use earnest_core::{Action, ContractId, DealId, Move, sha256};
 use earnest_link::{Contract, Event, Replayed};
 use earnest_proto::agent::v1::{Phase, Summary};
+use tokio::sync::broadcast;
 
 use crate::{
     Identity,
@@ -32,8 +34,10 @@ pub(crate) struct Book {
     pub(crate) offers: HashMap<DealId, [u8; 32]>,
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
-    /// Changes of phase that have not been announced.
-    pub(crate) changed: Vec<Summary>,
+    /// Announces the deals whose phase has changed.
+    pub(crate) changes: broadcast::Sender<Arc<Vec<Summary>>>,
+    /// Those that have not yet been announced.
+    changed: Vec<Summary>,
     pub(crate) missed_deadlines: u64,
     /// Whether to look at the queued deals without waiting for a chain's block.
     pub(crate) hurry: bool,
@@ -58,11 +62,15 @@ pub(crate) fn present_ms(deal: &Deal, chains: &[ChainState], now: Instant) -> u6
 /// Each attachment's reading. A chain that is not in sync, or is not the one in the terms, shows nothing.
 pub(crate) fn readings(deal: &Deal, chains: &[ChainState], now: Instant) -> Vec<Reading> {
     let (clock, present_ms) = (deal.agreement.clock(), present_ms(deal, chains, now));
+    // Only another chain's time can show that a node lags, so none is relied on until all have told theirs.
+    let has_heard_all = deal.attachments.iter().all(|attachment| chains[attachment.slot].head.is_some());
     let readings = deal.attachments.iter().map(|attachment| {
         let chain = &chains[attachment.slot];
         let is_same =
             chain.info.as_ref().is_some_and(|info| info.id == deal.agreement.chains[attachment.chain].id);
-        if attachment.synced && is_same { chain.reading(clock, present_ms) } else { Reading::default() }
+        let reading =
+            if attachment.synced && is_same { chain.reading(clock, present_ms) } else { Reading::default() };
+        Reading { reach: reading.reach.filter(|_| has_heard_all), ..reading }
     });
     readings.collect()
 }
@@ -77,6 +85,7 @@ impl Book {
             overheard: HashMap::new(),
             offers: HashMap::new(),
             unsent: 0,
+            changes: broadcast::Sender::new(1024),
             changed: Vec::new(),
             missed_deadlines: 0,
             hurry: false,
@@ -99,7 +108,9 @@ impl Book {
         let Some(deal) = self.deals.get_mut(&id) else { return };
         deal.phase = phase;
         tracing::info!(deal = %id, phase = phase.word(), problem = Some(&deal.problem).filter(|p| !p.is_empty()), "deal");
-        self.changed.push(deal.summary());
+        if self.changes.receiver_count() > 0 {
+            self.changed.push(deal.summary());
+        }
         if phase != Phase::Offered {
             self.offers.remove(&id);
         }
@@ -205,6 +216,10 @@ impl Book {
         for _ in 0..most {
             let Some(id) = self.queue.pop_front() else { break };
             self.look_at(id, identity, now, &mut round);
+        }
+        if !self.changed.is_empty() {
+            // The listener may have gone since.
+            let _ = self.changes.send(Arc::new(std::mem::take(&mut self.changed)));
         }
         round
     }

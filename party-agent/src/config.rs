@@ -37,12 +37,19 @@ pub struct Config {
     /// The most deals that it plays at once.
     #[serde(default = "default_max_live_deals")]
     pub max_live_deals: usize,
+    /// While more deals and calls than this wait for their turn, it takes no new deal.
+    #[serde(default = "default_max_backlog")]
+    pub max_backlog: usize,
     #[serde(default, rename = "chain")]
     _chains: serde::de::IgnoredAny,
 }
 
 fn default_max_live_deals() -> usize {
     20_000
+}
+
+fn default_max_backlog() -> usize {
+    4096
 }
 
 /// One of the agent's two ports.
@@ -118,6 +125,9 @@ impl Config {
         let wrong = AgentError::Config;
         for name in self.peers.keys().chain([&self.name]) {
             earnest_core::check_name(name).map_err(|error| wrong(error.to_string()))?;
+        }
+        if self.max_backlog == 0 {
+            return Err(wrong("with max_backlog = 0 the agent could take no deal; write 1 or more".into()));
         }
         self.policy.as_ref().map_or(Ok(()), |policy| policy.check(self).map_err(wrong))
     }

@@ -174,7 +174,7 @@ impl AgentService for Control {
     }
 
     async fn watch_deals(&self, _: Request<api::WatchDealsRequest>) -> Answer<Self::WatchDealsStream> {
-        let state = (self.0.changes.subscribe(), self.0.shutdown.clone());
+        let state = (self.0.book().changes.subscribe(), self.0.shutdown.clone());
         let changes = futures::stream::try_unfold(state, |(mut changes, shutdown)| async move {
             match shutdown.run_until_cancelled(changes.recv()).await {
                 Some(Ok(deals)) => {

@@ -14,13 +14,14 @@ use metrics::gauge;
 use crate::{
     Shared,
     book::{Book, Round},
-    deal::Deal,
     faults, record,
     store::{Change, Stored},
 };
 
-/// How many deals are looked at, or calls sent, before other tasks get a turn.
+/// How many deals are looked at before other tasks get a turn.
 const BATCH: usize = 512;
+/// How many calls leave an outbox together. A more urgent one that comes meanwhile waits for no more.
+const SEND_BATCH: usize = 1024;
 
 struct ChainWatcher {
     agent: Arc<Shared>,
@@ -108,8 +109,8 @@ impl Shared {
     pub(crate) fn start(self: &Arc<Self>, mut stored: Stored, forget_chains: &[String]) {
         // Held throughout, so that no chain is heard from before its deals are known.
         let mut book = self.book();
-        for (key, bytes) in stored.live {
-            let deal = Deal::decode(&key, &bytes, &self.identity.public_key());
+        let deals = record::decode_all(&stored.live, &self.identity.public_key());
+        for ((key, _), deal) in stored.live.into_iter().zip(deals) {
             let added = deal.ok_or_else(|| "its stored record is damaged".to_owned()).and_then(|deal| {
                 let resumes_offer =
                     deal.proposer == deal.me && (deal.phase == Phase::Signed || deal.signatures.len() > 2);
@@ -197,10 +198,6 @@ impl Shared {
             let (agent, archived) = (self.clone(), self.store.write(Change::End(archive)));
             tokio::spawn(async move { archived.await.map(|()| agent.discard(&ended)) });
         }
-        if !book.changed.is_empty() {
-            // There need be no listener.
-            let _ = self.changes.send(Arc::new(std::mem::take(&mut book.changed)));
-        }
         self.links.iter().for_each(|link| link.outbox.notify_one());
         book.hurry &= book.queued() > 0;
         book.queued() > 0
@@ -209,7 +206,7 @@ impl Shared {
     async fn send_calls(self: Arc<Self>, slot: usize) {
         let link = &self.links[slot];
         loop {
-            let batch = self.book().chains[slot].dequeue(BATCH);
+            let batch = self.book().chains[slot].dequeue(SEND_BATCH);
             if batch.is_empty() {
                 link.outbox.notified().await;
                 continue;

@@ -98,6 +98,7 @@ impl Refusal {
             Self::BadRequest(_) => Code::InvalidArgument,
             Self::NoSuchDeal(_) => Code::NotFound,
             Self::DeviationsNotAllowed => Code::PermissionDenied,
+            Self::StartInPast => Code::OutOfRange,
             Self::Overloaded(_) => Code::ResourceExhausted,
             Self::ChainUnavailable { .. } | Self::PeerUnavailable { .. } | Self::Disk(_) | Self::Stopping => {
                 Code::Unavailable

@@ -41,18 +41,18 @@ use std::{
 
 pub use config::{Config, Peer, Port};
 use earnest_link::{Chain, Follower};
-use earnest_proto::{
-    agent::v1::{Summary, agent_service_server},
-    peer::v1::peer_service_server,
-};
+use earnest_proto::{agent::v1::agent_service_server, peer::v1::peer_service_server};
 use earnest_service::{CancellationToken, DataFolder, Format, Health, Listener, Token, lock};
 pub use error::AgentError;
 pub use identity::Identity;
 pub use policy::Policy;
-use tokio::sync::{Notify, broadcast};
+use tokio::sync::{Notify, Semaphore};
 use tonic::service::Routes;
 
 const FORMAT: Format = Format { daemon: "earnest-party-agent", version: 1 };
+/// How many new deals are worked on at once. They share threads with the live deals, whose every turn
+/// comes after all of theirs.
+const NEW_DEALS: usize = 512;
 
 /// What only the command line can turn on.
 #[derive(Clone, Debug, Default)]
@@ -78,8 +78,10 @@ struct Shared {
     work: Notify,
     /// Tells whoever waits on the agent as a whole that a chain moved or a send ended.
     progress: Notify,
-    /// Deals whose phase has changed.
-    changes: broadcast::Sender<Arc<Vec<Summary>>>,
+    /// Has [`NEW_DEALS`] places.
+    new_deals: Semaphore,
+    /// Held while large terms are worked out.
+    reading_large_offer: tokio::sync::Mutex<()>,
     peers: Mutex<HashMap<String, propose::PeerClient>>,
     shutdown: CancellationToken,
 }
@@ -153,7 +155,8 @@ impl Agent {
             allow_deviations: switches.allow_deviations,
             work: Notify::new(),
             progress: Notify::new(),
-            changes: broadcast::Sender::new(1024),
+            new_deals: Semaphore::new(NEW_DEALS),
+            reading_large_offer: tokio::sync::Mutex::default(),
             peers: Mutex::default(),
             config,
             identity,

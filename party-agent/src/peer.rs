@@ -110,6 +110,26 @@ impl Shared {
         Ok(deal)
     }
 
+    /// Large terms can take a tenth of a second to work out. That is done on another thread, so that live
+    /// deals need not wait, and for one offer at a time, so that threads are left to sign their calls.
+    async fn read_large_offer(
+        self: &Arc<Self>,
+        id: DealId,
+        offer: wire::OfferRequest,
+    ) -> Result<Deal, Refusal> {
+        let _turn = match self.config.peer_name(&offer.proposer) {
+            Some(_) => self.reading_large_offer.lock().await,
+            None => self
+                .reading_large_offer
+                .try_lock()
+                .map_err(|_| Refusal::Overloaded("it is reading another offer"))?,
+        };
+        let agent = self.clone();
+        tokio::task::spawn_blocking(move || agent.read_offer(id, &offer))
+            .await
+            .map_err(|_| Refusal::Stopping)?
+    }
+
     fn check_room_for_offer(&self, book: &book::Book, proposer: &[u8; 32]) -> Result<(), Refusal> {
         let own = book.offers.values().filter(|key| *key == proposer).count();
         let strangers = || book.offers.values().filter(|key| self.config.peer_name(*key).is_none()).count();
@@ -126,12 +146,9 @@ impl Shared {
         id: DealId,
         offer: wire::OfferRequest,
     ) -> Result<Option<[u8; 64]>, Refusal> {
-        // Large terms can take a tenth of a second to work out, which live deals must not wait for.
+        let _place = self.admit()?;
         let mut deal = if offer.terms.len() > 1024 {
-            let agent = self.clone();
-            tokio::task::spawn_blocking(move || agent.read_offer(id, &offer))
-                .await
-                .map_err(|_| Refusal::Stopping)??
+            self.read_large_offer(id, offer).await?
         } else {
             self.read_offer(id, &offer)?
         };
@@ -213,7 +230,9 @@ impl PeerService for PeerPort {
     ) -> Result<Response<wire::OfferResponse>, Status> {
         let offer = request.into_inner();
         let id = DealId(sha256(&offer.terms));
-        let (signature, refusal) = match self.consider(id, offer).await {
+        let answer = self.consider(id, offer).await;
+        let lapsed = answer == Err(Refusal::StartInPast);
+        let (signature, refusal) = match answer {
             Ok(signature) => (signature.map_or(Vec::new(), Vec::from), String::new()),
             // Whether a disk is full or how much money there is, is no business of the caller's.
             Err(Refusal::Disk(_)) => return Err(Status::unavailable("the agent takes no new deal now")),
@@ -225,6 +244,6 @@ impl PeerService for PeerPort {
             tracing::debug!(deal = %id, refusal, "refused an offer");
         }
         self.agent.faults.point();
-        Ok(Response::new(wire::OfferResponse { signature, refusal }))
+        Ok(Response::new(wire::OfferResponse { signature, refusal, lapsed }))
     }
 }

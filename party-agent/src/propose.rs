@@ -35,6 +35,8 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(1);
 enum Answer {
     Signed,
     Refused(String),
+    /// The start came first, so nobody declined it.
+    Lapsed,
     /// The deal is no longer one to offer.
     Moot,
 }
@@ -122,7 +124,6 @@ impl Shared {
     /// start that is `start_in_ms` or more away, on a block of the first chain.
     fn bind(&self, rules: &Rules, start_in_ms: u64) -> Result<(Vec<ChainBinding>, u64), Refusal> {
         let (book, now, deal) = (self.book(), Instant::now(), rules.deal());
-        self.check_capacity(&book)?;
         let slots = deal
             .chains
             .iter()
@@ -212,6 +213,7 @@ impl Shared {
         self: Arc<Self>,
         request: api::ProposeRequest,
     ) -> Result<Arc<Agreement>, Refusal> {
+        let _place = self.admit()?;
         let rules = self.read_deal(request.source)?;
         let (deal, name) =
             (rules.deal(), if request.me.is_empty() { &self.config.name } else { &request.me });
@@ -248,7 +250,7 @@ impl Shared {
         deal.addresses = addresses;
         self.add(&mut self.book(), deal, true)?;
         self.clone().sign(id, intent).await.inspect_err(|_| self.discard_unsigned(id))?;
-        tokio::spawn(self.offer_to_all(id));
+        tokio::spawn(self.clone().offer_to_all(id));
         Ok(agreement)
     }
 
@@ -266,17 +268,16 @@ impl Shared {
             }
         }));
         if let Err((party, answer)) = gathered.await {
+            let name = terms.rules.name(party);
+            let (phase, problem) = match answer {
+                Answer::Refused(why) => (Phase::Rejected, format!("{name} refused: {why}")),
+                Answer::Lapsed => (Phase::Expired, format!("{name} did not sign by the start")),
+                Answer::Signed | Answer::Moot => return,
+            };
             let mut book = self.book();
-            if let (Answer::Refused(why), Some(deal)) =
-                (answer, book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Signed))
-            {
-                deal.problem = format!("{} refused: {why}", terms.rules.name(party));
-                // An offer that lapsed unanswered was declined by nobody.
-                let has_lapsed = why == Refusal::StartInPast.to_string();
-                if has_lapsed {
-                    deal.problem = format!("{} did not sign by the start", terms.rules.name(party));
-                }
-                book.set_phase(id, if has_lapsed { Phase::Expired } else { Phase::Rejected });
+            if let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Signed) {
+                deal.problem = problem;
+                book.set_phase(id, phase);
                 self.work.notify_one();
             }
             return;
@@ -326,6 +327,7 @@ impl Shared {
                 let mut book = self.book();
                 let Ok(deal) = book.deal(id) else { break };
                 match answer {
+                    Ok(answer) if answer.lapsed => return Answer::Lapsed,
                     Ok(answer) if !answer.refusal.is_empty() => {
                         return Answer::Refused(tame(&answer.refusal));
                     }

@@ -144,6 +144,23 @@ impl Deal {
     }
 }
 
+/// [`Deal::decode`] for each record, on all cores, since nothing can be played until this is done.
+pub(crate) fn decode_all(records: &[(RecordKey, Vec<u8>)], own_key: &[u8; 32]) -> Vec<Option<Deal>> {
+    let decode = |share: &[(RecordKey, Vec<u8>)]| -> Vec<_> {
+        share.iter().map(|(key, bytes)| Deal::decode(key, bytes, own_key)).collect()
+    };
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    std::thread::scope(|scope| {
+        let begin = |share| (share, std::thread::Builder::new().spawn_scoped(scope, move || decode(share)));
+        let threads: Vec<_> = records.chunks(records.len().div_ceil(cores).max(256)).map(begin).collect();
+        // A share that got no thread is decoded here.
+        let shares = threads.into_iter().map(|(share, thread)| {
+            thread.ok().and_then(|thread| thread.join().ok()).unwrap_or_else(|| decode(share))
+        });
+        shares.flatten().collect()
+    })
+}
+
 #[cfg(test)]
 mod tests {
     use earnest_core::{ChainBinding, Terms};
@@ -179,6 +196,14 @@ mod tests {
             "2a8f78cae2e5ae1b2560beb4caa148f0e52288f9c03f68c2375741c5651c6f14"
         );
         assert_eq!(Deal::decode(&key, &bytes, &[1; 32]).unwrap().encode(), (key, bytes));
+    }
+
+    #[test]
+    fn many_records_are_decoded_in_their_order() {
+        let (key, bytes) = sample().encode();
+        let records: Vec<_> = (0..700).map(|n| (key, bytes[usize::from(n % 7 == 3)..].to_vec())).collect();
+        let damaged = decode_all(&records, &[1; 32]).into_iter().map(|deal| deal.is_none());
+        assert!(damaged.eq((0..700).map(|n| n % 7 == 3)));
     }
 
     proptest! {

@@ -5,6 +5,7 @@ use std::time::Instant;
 use earnest_core::{Funds, duration_text};
 use earnest_link::ChainInfo;
 use earnest_proto::draft_hash;
+use tokio::sync::SemaphorePermit;
 
 use crate::{
     Shared,
@@ -14,8 +15,6 @@ use crate::{
 };
 
 const LATEST_START_MS: u64 = 30 * 24 * 3_600_000;
-/// With this many deals waiting for a look or calls waiting to be sent, new deals would delay live ones.
-const BACKLOG: usize = 4096;
 
 impl Shared {
     /// Puts a deal in the book. `synced` says that no call to its contracts can have been missed.
@@ -49,11 +48,18 @@ impl Shared {
             Err(Refusal::Disk(why))
         } else if book.deals.len() > self.config.max_live_deals {
             Err(Refusal::Overloaded("it has as many live deals as max_live_deals allows"))
-        } else if book.unsent + book.queued() > BACKLOG {
+        } else if book.unsent + book.queued() > self.config.max_backlog {
             Err(Refusal::Overloaded("its live deals have a backlog"))
         } else {
             Ok(())
         }
+    }
+
+    /// A place among the new deals that are being read, drafted or signed. It is asked for before any
+    /// costly work, so that turning a deal away costs the live ones next to nothing.
+    pub(crate) fn admit(&self) -> Result<SemaphorePermit<'_>, Refusal> {
+        self.check_capacity(&self.book())?;
+        self.new_deals.try_acquire().map_err(|_| Refusal::Overloaded("too many new deals have come at once"))
     }
 
     /// A chain's description, if the agent relies on it when the time is `present_ms`.
