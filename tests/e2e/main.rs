@@ -13,6 +13,8 @@ mod faulty_links;
 mod ledger;
 mod ledger_streams;
 mod leftovers;
+mod load;
+mod meddler;
 mod offers;
 mod restarts;
 mod security;

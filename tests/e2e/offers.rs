@@ -50,7 +50,6 @@ async fn with_policy() -> World {
     });
     let mut world = world.started().await;
     world.tick(2).await;
-    world.sync().await;
     world
 }
 
@@ -78,6 +77,7 @@ async fn unsound_terms_are_refused_by_name() {
     for (terms, reason) in cases {
         let answer = offer(&world, request(terms)).await.unwrap();
         assert!(answer.signature.is_empty() && answer.refusal.contains(reason), "{reason}: {answer:?}");
+        assert_eq!(answer.lapsed, reason == "start is in the past", "{reason}");
     }
     let mut unsigned = request(fresh);
     unsigned.signatures[0].signature[0] ^= 1;

@@ -1,7 +1,7 @@
 //! Agents and nodes that are killed, late, or not what they were.
 
 use earnest_proto::{
-    agent::v1::{ListDealsRequest, Phase},
+    agent::v1::{ListDealsRequest, Phase, SyncRequest},
     deal::v1::Action,
     ledger::v1::GetBlockRequest,
 };
@@ -124,6 +124,27 @@ async fn a_node_that_is_behind_gets_no_lock_and_no_secret() {
 }
 
 #[tokio::test]
+async fn a_restart_reveals_no_secret_until_every_chain_has_told_its_time() {
+    let mut world = World::new().await;
+    let id = world.deal().await;
+    world.tick(3).await;
+    world.kill(ALICE).await;
+    world.tick(1).await;
+    world.make_blocks(APRICOT, 30).await;
+    world.kill_node(APRICOT).await;
+    world.start(ALICE).await;
+    // By banana's stale node alone, there would be time.
+    let request = SyncRequest { heights: [("banana".into(), 4)].into() };
+    world.agent(ALICE).sync(request).await.unwrap();
+    assert_eq!(world.head(BANANA).await.pending, 0);
+    world.start_node(APRICOT, &["--manual"]).await;
+    world.sync().await;
+    world.make_blocks(BANANA, 30).await;
+    assert_eq!(world.finish(ALICE, &id).await, "aborted -2");
+    assert_eq!(world.calls(BANANA, ALICE, Action::Reveal).await, 0);
+}
+
+#[tokio::test]
 async fn a_killed_node_loses_no_block_and_agents_miss_no_event() {
     let mut world = World::new().await;
     let id = world.deal().await;
@@ -146,7 +167,7 @@ async fn chain_time_decides_when_the_wall_clock_is_far_behind() {
     world.geneses.iter_mut().for_each(|genesis| genesis["start"] = "2201-01-01T00:00:00Z".into());
     let mut world = world.started().await;
     let id = world.deal().await;
-    world.tick(3).await;
+    world.tick(2).await;
     world.kill(BOB).await;
     assert_eq!(world.finish(ALICE, &id).await, "aborted 1");
 }
@@ -156,7 +177,6 @@ async fn a_node_that_was_reset_or_replaced_is_refused_by_name() {
     let mut world = World::new().await;
     world.deal().await;
     world.tick(2).await;
-    world.sync().await;
     world.kill_node(BANANA).await;
     std::fs::remove_dir_all(world.sandbox.path("banana")).unwrap();
     world.start_node(BANANA, &["--manual"]).await;

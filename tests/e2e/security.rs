@@ -62,7 +62,6 @@ async fn no_key_token_or_unrevealed_secret_is_shown_even_at_trace_level() {
     assert!(world.start_with(ALICE, &["--log-level", "trace", "--log-format", "json"]).await);
     let id = world.deal().await;
     world.tick(3).await;
-    world.sync().await;
     let details = world.agent(ALICE).get_deal(GetDealRequest { id: id.clone() }).await;
     let (status, stored) = (
         world.user(ALICE, "status --json").stdout,

@@ -1,12 +1,12 @@
 //! Data folders that are damaged, full, copied, shared or from the future.
 
-use std::{collections::BTreeMap, path::Path};
+use std::{collections::BTreeMap, path::Path, process::Stdio};
 
 use earnest_proto::agent::v1::{ListDealsRequest, Phase};
 use redb::{ReadableTable, TableDefinition};
 
 use crate::{
-    cli::{earnest, earnest_in, eventually},
+    cli::{PROGRAM, earnest, earnest_in, eventually},
     world::{ALICE, APRICOT, BOB, World},
 };
 
@@ -76,7 +76,7 @@ async fn on_a_full_disk_live_deals_finish_and_new_ones_are_refused() {
     let pid = Pid::from_raw(world.agents[ALICE].as_ref().unwrap().pid().unwrap() as i32);
     let limit = |current| prlimit(pid, Resource::Fsize, Rlimit { current, maximum: None }).unwrap();
     limit(Some(0));
-    world.tick(3).await;
+    world.tick(2).await;
     world.kill(BOB).await;
     eventually("bad health", async || {
         (earnest(&["health", &address]).stdout == "NOT_SERVING\n").then_some(())
@@ -100,6 +100,24 @@ async fn on_a_full_disk_live_deals_finish_and_new_ones_are_refused() {
     let id = world.deal().await;
     world.completes(&id).await;
     assert_eq!(world.user(ALICE, "deal list --json").json()["deals"].as_array().unwrap().len(), 3);
+}
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn an_agent_that_starts_on_a_full_disk_still_claims() {
+    let mut world = World::new().await;
+    let id = world.deal().await;
+    world.tick(3).await;
+    world.kill(BOB).await;
+    world.tick(2).await;
+    let mut limited = tokio::process::Command::new("sh");
+    limited.args(["-c", r#"ulimit -f 0 && exec "$0" party-agent --config bob.toml"#, PROGRAM]);
+    limited.current_dir(world.sandbox.path("")).stdout(Stdio::null()).stderr(Stdio::null());
+    let _bob = limited.kill_on_drop(true).spawn().unwrap();
+    let pending = async || (world.head(APRICOT).await.pending == 1).then_some(());
+    eventually("Bob's claim", pending).await;
+    assert_eq!(world.finish(ALICE, &id).await, "completed 0");
+    assert_eq!(earnest(&["health", &world.address(BOB, "control")]).stdout, "NOT_SERVING\n");
 }
 
 #[tokio::test]
@@ -152,7 +170,7 @@ async fn a_user_can_settle_what_a_halted_agent_leaves() {
     let id = world.propose().await.unwrap();
     world.user(BOB, &format!("deal accept {id} --deviate halt@escrow --json")).json();
     world.reaches(ALICE, &id, Phase::Active).await;
-    world.tick(2).await;
+    world.tick(1).await;
     world.kill(ALICE).await;
     world.jump(30).await;
     world.sync().await;

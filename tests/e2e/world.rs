@@ -37,6 +37,8 @@ pub(crate) struct World {
     pub(crate) geneses: [Value; 2],
     pub(crate) configs: [Value; 2],
     pub(crate) node_addresses: [String; 2],
+    /// The Δ of the next proposal.
+    pub(crate) delta_ms: u64,
     /// How many times an agent was found dead and restarted.
     pub(crate) revivals: usize,
 }
@@ -66,7 +68,7 @@ impl World {
         let configs = NAMES.map(|name| json!({ "name": name, "data": name, "control": { "address": ANY_PORT }, "listen": { "address": ANY_PORT } }));
         let (nodes, agents, node_addresses) =
             ([None, None], [None, None], [ANY_PORT.into(), ANY_PORT.into()]);
-        Self { nodes, agents, sandbox, keys, geneses, configs, node_addresses, revivals: 0 }
+        Self { nodes, agents, sandbox, keys, geneses, configs, node_addresses, delta_ms: 4000, revivals: 0 }
     }
 
     pub(crate) async fn new() -> Self {
@@ -218,18 +220,20 @@ impl World {
         self.make_blocks(BANANA, count).await;
     }
 
-    /// Lets the agents act and then makes a block, so many times.
+    /// Makes blocks one by one, and lets the agents act on each. When it returns, the next block's calls
+    /// have been sent, so whatever the test then does cannot race with them.
     pub(crate) async fn tick(&mut self, count: usize) {
+        self.sync().await;
         for _ in 0..count {
-            self.sync().await;
             self.jump(1).await;
+            self.sync().await;
         }
     }
 
     pub(crate) fn proposal(&self) -> api::ProposeRequest {
         let file = api::DealFile {
             content: example("two-party").into(),
-            delta_ms: 4000,
+            delta_ms: self.delta_ms,
             ..api::DealFile::default()
         };
         let bob = api::Contact {
