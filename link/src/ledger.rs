@@ -1,6 +1,7 @@
 //! The client of the bundled development chain.
 
 use std::{
+    collections::VecDeque,
     sync::{
         Arc, Mutex,
         atomic::{AtomicU64, Ordering},
@@ -27,8 +28,10 @@ use crate::{Chain, ChainError, ChainInfo, Contract, Event, Head, KnownAsset, Kno
 const VALID_MS: u64 = 3_600_000;
 /// The wait for an answer that may be large, or that no deadline depends on.
 const PATIENT: Duration = Duration::from_secs(10);
-/// The most transactions in one request. The next request is signed while the node checks this one.
+/// The most transactions in one request.
 const REQUEST_TRANSACTIONS: usize = 256;
+/// How many requests are being signed while the node checks the one before them.
+const SIGNED_AHEAD: usize = 2;
 
 /// A chain node, as one key sees it.
 pub struct Ledger {
@@ -293,11 +296,12 @@ impl Chain for Ledger {
 
     async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
         let (info, mut calls, mut refusals) = (self.connection()?.info, calls.iter(), Vec::new());
-        let mut next = self.sign_some(&info, &mut calls);
-        // One request at a time, so that the node gets the calls in their order.
-        while let Some(signing) = next {
-            let signed = signing.await.map_err(|_| ChainError::Refused("the process is stopping".into()))?;
-            next = self.sign_some(&info, &mut calls);
+        let mut requests = std::iter::from_fn(|| self.sign_some(&info, &mut calls));
+        let mut signing: VecDeque<_> = requests.by_ref().take(SIGNED_AHEAD).collect();
+        // They are sent one at a time, so that the node gets the calls in their order.
+        while let Some(next) = signing.pop_front() {
+            let signed = next.await.map_err(|_| ChainError::Refused("the process is stopping".into()))?;
+            signing.extend(requests.next());
             refusals.extend(self.send(signed).await?);
         }
         Ok(refusals)

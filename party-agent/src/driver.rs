@@ -21,7 +21,7 @@ use crate::{
 /// How many deals are looked at before other tasks get a turn.
 const BATCH: usize = 512;
 /// How many calls leave an outbox together. A more urgent one that comes meanwhile waits for no more.
-const SEND_BATCH: usize = 1024;
+const SEND_BATCH: usize = 2048;
 
 struct ChainWatcher {
     agent: Arc<Shared>,

@@ -18,6 +18,7 @@ const LATEST_START_MS: u64 = 30 * 24 * 3_600_000;
 
 impl Shared {
     /// Puts a deal in the book. `synced` says that no call to its contracts can have been missed.
+    /// Otherwise it gets its first look when a chain has told those calls.
     pub(crate) fn add(&self, book: &mut Book, mut deal: Deal, synced: bool) -> Result<(), Refusal> {
         self.attach(&mut deal, synced)?;
         for slot in deal.attachments.iter().map(|attachment| attachment.slot) {
@@ -25,7 +26,9 @@ impl Shared {
         }
         let id = deal.agreement.id();
         book.deals.insert(id, Box::new(deal));
-        book.touch(id);
+        if synced {
+            book.touch(id);
+        }
         Ok(())
     }
 
