@@ -116,6 +116,8 @@ def main() -> None:
         "CARGO_HOME": str(cargo_home),
         "CARGO_TARGET_DIR": str(target),
         "CARGO_NET_OFFLINE": "true",
+        # Cargo compiles the workspace anew if this differs from what its artefacts were made with.
+        "CARGO_INCREMENTAL": os.environ.get("CARGO_INCREMENTAL", "1"),
     }
     build = make_image("earnest-stand-in-build", build_files, build_environment)
     runtime = make_image("earnest-stand-in-runtime", system_files(RUNTIME_PACKAGES), {"PATH": SYSTEM_PATH})

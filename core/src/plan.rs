@@ -201,12 +201,16 @@ impl Rules {
     fn party_plan_from(&self, party: Party, premiums: &[PlannedPremium]) -> PartyPlan {
         let (deal, exposure) = (self.deal(), self.protocol.exposure(party));
         let own: Vec<&Leg> = self.legs().iter().filter(|leg| leg.from == party && !leg.is_trade).collect();
-        let deposits: Vec<&PlannedPremium> = premiums.iter().filter(|line| line.payer == party).collect();
-        let capital = sum(deposits.iter().map(|line| line.quanta));
+        let mut by_chain = vec![Amount::ZERO; deal.chains.len()];
+        let mut largest_by_contract = vec![Amount::ZERO; self.sites().len()];
+        for line in premiums.iter().filter(|line| line.payer == party) {
+            let (total, largest) =
+                (&mut by_chain[self.sites()[line.contract].chain], &mut largest_by_contract[line.contract]);
+            (*total, *largest) = (sum([*total, line.quanta].into_iter()), line.quanta.max(*largest));
+        }
+        let capital = sum(by_chain.iter().copied());
         let on_chain = |index: usize| {
-            let here = deposits.iter().filter(|line| self.sites()[line.contract].chain == index);
-            let (chain, coins) =
-                (&deal.chains[index], self.unit.coins(index, sum(here.map(|line| line.quanta))));
+            let (chain, coins) = (&deal.chains[index], self.unit.coins(index, by_chain[index]));
             let amount = Some(coins.decimal(chain.decimals));
             (coins > Amount::ZERO).then(|| Holding {
                 chain: chain.name.clone(),
@@ -214,11 +218,8 @@ impl Rules {
                 amount,
             })
         };
-        let largest_in = |&contract: &usize| {
-            deposits.iter().filter(|line| line.contract == contract).map(|line| line.quanta).max()
-        };
         let at_risk = match exposure.one_forfeit_per_contract {
-            true => sum(self.contracts_of(party).iter().filter_map(largest_in)),
+            true => sum(largest_by_contract.into_iter()),
             false => capital,
         };
         let owed = sum(own.iter().filter(|_| deal.hedged).map(|leg| leg.premium));
