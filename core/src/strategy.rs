@@ -75,6 +75,11 @@ pub struct Duty {
 }
 
 impl Duty {
+    /// Whether it gives out a secret or a vote, and is wanted because it is sure to land in time.
+    pub fn needs_reach(&self) -> bool {
+        self.discloses && self.timely
+    }
+
     pub(crate) fn is_wanted(&self) -> bool {
         self.ready && self.timely
     }

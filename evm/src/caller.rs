@@ -1,6 +1,7 @@
 //! Turns a party's calls into transactions, each sent once however often it is asked for.
 
 use alloy_primitives::{Address, U256};
+use alloy_sol_types::SolCall;
 use earnest_core::{Action, Agreement, Call, ContractId, Proof, Rejection};
 
 use crate::contract::{self, Erc20, HedgedSwap, NATIVE_PAYOUT_GAS, PAYOUT_GAS, SETTLED};
@@ -111,8 +112,12 @@ impl Caller {
         if held < amount {
             return Err(Error::ShortOfToken { account: owner, token, held, needed: amount });
         }
-        // An approval on its way is another lock's, and will overwrite the allowance.
-        let is_changing = self.outbox.pending().any(|pending| pending.to == Some(token));
+        // Another deal's approval that is on its way will overwrite the allowance, and its lock may use it up.
+        let locks_token = |pending: &Message| {
+            pending.value.is_zero() && pending.data.starts_with(&HedgedSwap::lockCall::SELECTOR)
+        };
+        let is_changing =
+            self.outbox.pending().any(|pending| pending.to == Some(token) || locks_token(pending));
         let allowance = self.rpc.view(token, &Erc20::allowanceCall { owner, spender }).await?;
         if allowance >= amount && !is_changing {
             return Ok(());

@@ -13,9 +13,9 @@ use futures::stream::BoxStream;
 use tokio::sync::{Mutex, watch};
 
 use crate::config::millis;
-use crate::contract::{self, Erc20};
+use crate::contract::{self, Erc20, HedgedSwap};
 use crate::rpc::Header;
-use crate::{Caller, Config, Error, Follower, Rpc, Wallet, caller, check_supported, leg, read_password};
+use crate::{Caller, Config, Error, Follower, Leg, Rpc, Wallet, caller, check_supported, leg, read_password};
 
 /// Every EVM chain counts its coin in wei.
 const COIN_DECIMALS: u8 = 18;
@@ -197,6 +197,16 @@ impl Chain for EvmChain {
             leg::token(deal, asset)?;
         }
         Ok(())
+    }
+
+    async fn is_untouched(&self, contract: &Contract) -> Result<bool, ChainError> {
+        let leg = Leg::of(&contract.agreement, contract.id)?.id();
+        Ok(self.rpc.view(self.config.contract, &HedgedSwap::movesCall { leg }).await?.is_zero())
+    }
+
+    /// Each call takes about ten requests, one after another, and the stream waits for them too.
+    fn batch_size(&self) -> usize {
+        1
     }
 
     fn watch(&self, contract: &Contract) {

@@ -30,10 +30,10 @@ pub struct Config {
     /// How many blocks, its own included, must hold a call before it is relied on.
     pub confirmations: NonZeroU64,
     /// The usual time between blocks.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "earnest_core::duration")]
     pub block_interval: Duration,
     /// The time within which a transaction that pays enough is mined.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "earnest_core::duration")]
     pub inclusion_bound: Duration,
     /// The most to bid for a unit of gas, in gwei.
     pub max_fee_gwei: Decimal,

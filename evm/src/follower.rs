@@ -75,6 +75,7 @@ impl Follower {
                         return Err(Error::Unsteady);
                     }
                     update.events.push(event(contract, &leg, logged.action, progress.calls, block.stamp())?);
+                    update.landmark = update.landmark.max(Some((block.height(), block.hash.0)));
                     progress = Progress { calls: progress.calls + 1, last_call: Some(block) };
                 } else if let Move::Reveal { secret, .. } = logged.action {
                     // A reorg may take the call, but cannot make the secret wrong.

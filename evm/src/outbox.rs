@@ -212,6 +212,7 @@ impl Outbox {
 
     async fn broadcast(&mut self, nonce: u64, ceiling: u128) -> Result<(), Error> {
         let Some(sent) = self.by_nonce.get_mut(&nonce) else { return Ok(()) };
+        let was_sent = !sent.hashes.is_empty();
         loop {
             let signed = self.wallet.sign(&sent.draft)?;
             let hash = keccak256(&signed);
@@ -226,7 +227,9 @@ impl Outbox {
             };
             // Refusals have no standard codes, but nodes agree on these words.
             let says = |words: &[&str]| words.iter().any(|word| message.to_lowercase().contains(word));
-            if says(&["already", "known transaction", "nonce too low"]) || (!is_new && says(&["replace"])) {
+            // A used nonce means that it is mined only if it was sent before. Otherwise another took its place.
+            let is_mined = was_sent && says(&["nonce too low", "nonce for account too low"]);
+            if is_mined || says(&["already", "known transaction"]) || (!is_new && says(&["replace"])) {
                 return Ok(());
             }
             let fees = sent.draft.fees;

@@ -119,8 +119,9 @@ impl<W: Watcher> Task<W> {
                 Some(contracts) = self.requests.recv() => self.wanted.extend(contracts),
                 update = updates.next() => {
                     let update = update.ok_or_else(|| ChainError::Unreachable("it ended the stream".into()))??;
-                    if let Some((head, checkpoint)) = update.head.zip(self.checkpoint.as_mut()) {
-                        (self.streamed, checkpoint.block) = (Some(head.height), Some((head.height, head.hash)));
+                    self.streamed = update.head.map(|head| head.height).or(self.streamed);
+                    if let Some(checkpoint) = &mut self.checkpoint {
+                        checkpoint.block = checkpoint.block.max(update.landmark);
                     }
                     self.pause = FIRST_PAUSE;
                     self.watcher.update(update);

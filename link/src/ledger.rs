@@ -263,7 +263,13 @@ impl Chain for Ledger {
             let head = head(message.header, interval_ms)?;
             time_ms.store(head.tip_ms, Ordering::Relaxed);
             let events = message.receipts.into_iter().filter_map(event).collect();
-            Ok(Update { events, overheard: Vec::new(), head: message.complete.then_some(head) })
+            let head = message.complete.then_some(head);
+            Ok(Update {
+                events,
+                overheard: Vec::new(),
+                head,
+                landmark: head.map(|head| (head.height, head.hash)),
+            })
         };
         Ok(messages.map(update).boxed())
     }

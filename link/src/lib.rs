@@ -137,6 +137,9 @@ pub struct Update {
     pub overheard: Vec<(DealId, [u8; 32])>,
     /// The head, unless more events of its block follow.
     pub head: Option<Head>,
+    /// The height and hash of a block that the chain must never lose. Where blocks can be replaced
+    /// harmlessly, it is one that holds a reported call.
+    pub landmark: Option<(u64, [u8; 32])>,
 }
 
 /// Why a chain cannot be used.
@@ -192,6 +195,16 @@ pub trait Chain: Send + Sync {
     /// Refuses terms that this kind of chain cannot hold. `chain` is its place in the deal.
     fn supports(&self, _terms: &Terms, _chain: usize) -> Result<(), ChainError> {
         Ok(())
+    }
+
+    /// Whether nobody has called a contract yet, on a chain where old calls are slow to find.
+    async fn is_untouched(&self, _contract: &Contract) -> Result<bool, ChainError> {
+        Ok(true)
+    }
+
+    /// The most calls to give [`Chain::submit`] at once. A more urgent one that comes meanwhile waits for them.
+    fn batch_size(&self) -> usize {
+        2048
     }
 
     /// Says that a contract's events are wanted from now on, to a chain that cannot tell by itself.

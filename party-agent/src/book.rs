@@ -32,6 +32,8 @@ pub(crate) struct Book {
     overheard: HashMap<(DealId, usize), [u8; 32]>,
     /// The offers that wait for the user, each with its proposer's key.
     pub(crate) offers: HashMap<DealId, [u8; 32]>,
+    /// Likewise the deals that the policy has signed for strangers, until another party locks something.
+    pub(crate) unbacked: HashMap<DealId, [u8; 32]>,
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
     /// Announces the deals whose phase has changed.
@@ -84,6 +86,7 @@ impl Book {
             queue: VecDeque::new(),
             overheard: HashMap::new(),
             offers: HashMap::new(),
+            unbacked: HashMap::new(),
             unsent: 0,
             changes: broadcast::Sender::new(1024),
             changed: Vec::new(),
@@ -121,6 +124,7 @@ impl Book {
     pub(crate) fn remove(&mut self, id: DealId) -> Option<Box<Deal>> {
         let mut deal = self.deals.remove(&id)?;
         self.offers.remove(&id);
+        self.unbacked.remove(&id);
         deal.release(&mut self.chains, |_| true);
         set_timers(&mut deal, &mut self.chains, |_, _, _| None);
         for key in deal.overheard.iter() {
@@ -142,6 +146,7 @@ impl Book {
                 event.rejection.is_some() && deal.history.entries().len() > 64 * deal.history.states().len();
             let Some(place) = place.filter(|_| !is_noise) else { continue };
             match event.replay(&deal.agreement, &mut deal.history) {
+                Ok(Replayed::Added) if deal.is_backed() => drop(self.unbacked.remove(&id)),
                 Ok(Replayed::Added | Replayed::Known) => {}
                 Ok(Replayed::Gap) if !deal.attachments[place].synced => {}
                 Ok(Replayed::Gap) => {
@@ -232,7 +237,7 @@ impl Book {
             return;
         }
         let readings = readings(deal, &self.chains, now);
-        let has_expired = deal.attachments.iter().all(|own| own.synced)
+        let has_expired = deal.is_synced()
             && deal
                 .attachments
                 .iter()
@@ -317,10 +322,11 @@ impl Book {
         self.unsent += 1;
         let overheard =
             if let Action::Reveal { key } = action { self.overheard.get(&(id, key)) } else { None };
-        Some((
-            slot,
-            Queued { then_crash: chosen.then_crash, call: deal.prepare(identity, chosen, overheard) },
-        ))
+        let (then_crash, needs_reach) = (chosen.then_crash, chosen.duty.needs_reach());
+        if chosen.duty.discloses && !needs_reach {
+            deal.given_out = deal.player.memory.disclosed;
+        }
+        Some((slot, Queued { then_crash, needs_reach, call: deal.prepare(identity, chosen, overheard) }))
     }
 }
 

@@ -14,6 +14,8 @@ use crate::{deal::Reading, funds::Purse};
 pub(crate) struct Queued {
     pub(crate) call: Outgoing,
     pub(crate) then_crash: bool,
+    /// See [`earnest_core::Duty::needs_reach`].
+    pub(crate) needs_reach: bool,
 }
 
 #[derive(Default)]
@@ -103,6 +105,14 @@ impl ChainState {
         self.head.map_or(0, |head| head.next_ms)
     }
 
+    /// The [`ChainState::next_ms`] at which a call sent now is overdue. That counts from confirmed blocks,
+    /// and the call is due in the newest, so the distance between them is taken off.
+    pub(crate) fn lost_ms(&self, now: Instant) -> u64 {
+        let bound_ms = self.info.as_ref().map_or(0, |info| info.inclusion_bound_ms);
+        let unconfirmed_ms = self.head.map_or(0, |head| head.tip_ms.saturating_sub(head.next_ms));
+        self.present_ms(now).saturating_add(bound_ms).saturating_add(1).saturating_sub(unconfirmed_ms)
+    }
+
     /// Takes a deal whose timer has run out.
     pub(crate) fn pop_timer(&mut self) -> Option<DealId> {
         self.timers.first().filter(|(at_ms, _)| *at_ms <= self.next_ms())?;
@@ -121,36 +131,50 @@ impl ChainState {
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use std::time::Duration;
 
     use earnest_link::KnownChain;
 
     use super::*;
 
-    fn head(height: u64) -> Head {
+    pub(crate) fn head(height: u64) -> Head {
         Head { height, hash: [0; 32], tip_ms: height * 1000, next_ms: height * 1000 + 1000 }
     }
 
-    #[test]
-    fn a_chain_is_trusted_only_while_its_blocks_keep_pace() {
+    /// A chain with a block each second and an inclusion bound of two.
+    pub(crate) fn connected(id: u8) -> ChainState {
         let known = KnownChain {
             name: "c".into(),
             block_interval_ms: 1000,
             least_delta_ms: 3000,
             assets: Vec::new(),
         };
-        let (id, account, fee_reserve) = Default::default();
+        let (account, fee_reserve) = Default::default();
         let info = ChainInfo {
             known,
-            id,
+            id: vec![id],
             account,
             accounts_are_keys: true,
             inclusion_bound_ms: 2000,
             fee_reserve,
             manual: false,
         };
-        let (mut chain, began) = (ChainState { info: Some(info), ..ChainState::default() }, Instant::now());
+        ChainState { info: Some(info), ..ChainState::default() }
+    }
+
+    #[test]
+    fn a_lost_call_does_not_wait_for_confirmations() {
+        let (mut chain, now) = (connected(1), Instant::now());
+        chain.advance(head(20), now);
+        assert_eq!(chain.lost_ms(now) - chain.next_ms(), 1001);
+        chain.advance(Head { tip_ms: 33_000, ..head(21) }, now);
+        assert_eq!(chain.lost_ms(now) - chain.next_ms(), 2001);
+    }
+
+    #[test]
+    fn a_chain_is_trusted_only_while_its_blocks_keep_pace() {
+        let (mut chain, began) = (connected(1), Instant::now());
         let at = |seconds: u64| began + Duration::from_secs(seconds);
         let reach = |chain: &ChainState, seconds| {
             chain.reading(Clock { start_ms: 0, delta_ms: 4000 }, chain.present_ms(at(seconds))).reach

@@ -24,7 +24,7 @@ type Answer<T> = Result<Response<T>, Status>;
 
 impl Shared {
     /// Waits until `holds` is true of the book.
-    async fn until(&self, mut holds: impl FnMut(&mut Book) -> bool) -> Result<(), Refusal> {
+    pub(crate) async fn until(&self, mut holds: impl FnMut(&mut Book) -> bool) -> Result<(), Refusal> {
         loop {
             let progress = self.progress.notified();
             if holds(&mut self.book()) {
@@ -66,8 +66,10 @@ impl Shared {
     }
 
     async fn back_up(self: Arc<Self>, path: PathBuf) -> Result<(), Refusal> {
-        if !path.is_absolute() || path.exists() {
-            return Err(Refusal::bad("a backup needs the absolute path of a folder that does not exist yet"));
+        if !path.is_absolute() {
+            return Err(Refusal::bad("a backup needs an absolute path"));
+        } else if path.exists() {
+            return Err(Refusal::bad(format!("{} exists already; name a new folder", path.display())));
         }
         let home = Home::open(&path).map_err(Refusal::bad)?;
         self.store.copy_to(home.0.join(store::FILE)).await?;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use earnest_core::{
-    Action, Agreement, Amount, ContractId, Deviation, History, Kind, Move, Party, Player, Proof, Set, Sight,
-    Step, View, report::Outcome,
+    Action, Agreement, Amount, ContractId, Deviation, Disclosed, History, Kind, Move, Party, Player, Proof,
+    Set, Sight, Step, View, report::Outcome,
 };
 use earnest_link::{Contract, Outgoing};
 use earnest_proto::{agent::v1::Phase, draft_hash};
@@ -34,6 +34,8 @@ pub(crate) struct Deal {
     pub(crate) in_flight: Vec<InFlight>,
     pub(crate) reservations: Vec<Reservation>,
     pub(crate) overheard: Set,
+    /// Of what the player has chosen to disclose, that which may have left the process.
+    pub(crate) given_out: Disclosed,
     /// Whether a change is on its way to disk, which no other may overtake.
     pub(crate) committing: bool,
     /// Whether it waits in the book's queue for a look.
@@ -82,6 +84,7 @@ impl Deal {
             in_flight: Vec::new(),
             reservations: Vec::new(),
             overheard: Set::default(),
+            given_out: Disclosed::default(),
             committing: false,
             queued: false,
             watchers: None,
@@ -93,6 +96,16 @@ impl Deal {
 
     pub(crate) fn is_signed_by_all(&self) -> bool {
         self.signatures.iter().all(Option::is_some)
+    }
+
+    pub(crate) fn is_synced(&self) -> bool {
+        self.attachments.iter().all(|attachment| attachment.synced)
+    }
+
+    /// Whether the agent would lock something before any other party has.
+    pub(crate) fn deposits_first(&self) -> bool {
+        let readings = vec![Reading { reach: Some(0), ..Reading::default() }; self.attachments.len()];
+        self.with_view(&readings, |view| !self.agreement.rules.wanted(view).is_empty())
     }
 
     /// The chain time after which a deal that is not yet active never will be.
@@ -143,6 +156,12 @@ impl Deal {
     /// After a restore from a backup, this may be the only sign of it.
     pub(crate) fn has_played(&self) -> bool {
         self.history.entries().iter().any(|entry| entry.sender == Some(self.me))
+    }
+
+    /// Whether another party has locked something.
+    pub(crate) fn is_backed(&self) -> bool {
+        let mut accepted = self.history.entries().iter().filter(|entry| entry.result.is_ok());
+        accepted.any(|entry| entry.sender != Some(self.me) && entry.call.action.funds().is_some())
     }
 
     /// A move with its secret and signatures. `overheard` is a secret that no confirmed call shows yet.
@@ -219,5 +238,22 @@ impl Deal {
         if let Some(watchers) = &self.watchers {
             watchers.send_replace(());
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::record::tests::sample;
+
+    #[test]
+    fn in_a_swap_only_the_first_party_deposits_first() {
+        let deposits_first = |me| {
+            let mut deal = Deal::new(sample().agreement, me, 0);
+            deal.attachments =
+                [0, 1].map(|slot| Attachment { chain: slot, slot, synced: true, timer: None }).into();
+            deal.deposits_first()
+        };
+        assert_eq!([0, 1].map(deposits_first), [true, false]);
     }
 }

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use earnest_core::{Cause, Decimal, Funds, Kind, State, plan::Holding, report::Outcome};
+use earnest_core::{Cause, Decimal, Funds, Kind, State, Status, plan::Holding, report::Outcome};
 use earnest_proto::agent::v1::{self as api, Phase};
 
 use crate::{Shared, book, chain_state::ChainState, deal::Deal};
@@ -72,7 +72,10 @@ impl Deal {
                 asset: asset.into(),
                 amount: amount.map(|amount| amount.decimal(decimals).to_string()).unwrap_or_default(),
                 premium: if rules.deal().hedged { rules.premium_on(leg) } else { Decimal::ZERO }.to_string(),
-                status: rules.status(leg, &states).to_string(),
+                status: match rules.status(leg, &states) {
+                    Status::NeverMade if !self.phase.is_final() => "not yet made".into(),
+                    status => status.to_string(),
+                },
             }
         });
         latest(legs.collect())

@@ -14,14 +14,13 @@ use metrics::gauge;
 use crate::{
     Shared,
     book::{Book, Round},
+    chain_state::Queued,
     faults, record,
     store::{Change, Stored},
 };
 
 /// How many deals are looked at before other tasks get a turn.
 const BATCH: usize = 512;
-/// How many calls leave an outbox together. A more urgent one that comes meanwhile waits for no more.
-const SEND_BATCH: usize = 2048;
 
 struct ChainWatcher {
     agent: Arc<Shared>,
@@ -47,20 +46,20 @@ impl Watcher for ChainWatcher {
 
     fn update(&self, update: Update) {
         let (mut book, name) = (self.agent.book(), &self.agent.links[self.slot].name);
-        let is_notable = !update.events.is_empty() || book.chains[self.slot].head.is_none();
+        // A node that later lacks this block has lost something that the agent relies on.
+        let chain = &book.chains[self.slot];
+        let is_notable =
+            (!update.events.is_empty() || chain.head.is_none()) && self.agent.store.trouble().is_none();
+        if let Some((info, block)) = chain.info.as_ref().zip(update.landmark).filter(|_| is_notable) {
+            let seen = Checkpoint { chain_id: info.id.clone(), block: Some(block) };
+            drop(self.agent.store.write(Change::Checkpoint(name.clone(), seen)));
+        }
         self.replay(&mut book, update.events);
         update.overheard.into_iter().for_each(|(deal, secret)| book.overhear(deal, secret));
         if let Some(head) = update.head {
             let chain = &mut book.chains[self.slot];
             if chain.error.is_some() {
                 tracing::info!(chain = name, height = head.height, "the chain is back");
-            }
-            // A node that later lacks this block has lost something that the agent relies on.
-            if let Some(info) =
-                chain.info.as_ref().filter(|_| is_notable && self.agent.store.trouble().is_none())
-            {
-                let seen = Checkpoint { chain_id: info.id.clone(), block: Some((head.height, head.hash)) };
-                drop(self.agent.store.write(Change::Checkpoint(name.clone(), seen)));
             }
             if chain.advance(head, Instant::now()) {
                 book.ring_timers(self.slot);
@@ -203,14 +202,29 @@ impl Shared {
         book.queued() > 0
     }
 
+    /// The next calls to send on a chain, if there are any.
+    fn take_calls(&self, slot: usize) -> Option<Vec<Queued>> {
+        let mut book = self.book();
+        loop {
+            let (calls, saves) = book.take_calls(slot, self.links[slot].chain.batch_size(), Instant::now());
+            if saves.is_empty() {
+                return Some(calls).filter(|calls| !calls.is_empty());
+            }
+            drop(self.store.write(Change::Save(saves)));
+            self.work.notify_one();
+            if !calls.is_empty() {
+                return Some(calls);
+            }
+        }
+    }
+
     async fn send_calls(self: Arc<Self>, slot: usize) {
         let link = &self.links[slot];
         loop {
-            let batch = self.book().chains[slot].dequeue(SEND_BATCH);
-            if batch.is_empty() {
+            let Some(batch) = self.take_calls(slot) else {
                 link.outbox.notified().await;
                 continue;
-            }
+            };
             let then_crash = batch.iter().any(|queued| queued.then_crash);
             let calls: Vec<_> = batch.into_iter().map(|queued| queued.call).collect();
             self.faults.point();
@@ -220,9 +234,7 @@ impl Shared {
                 faults::crash();
             }
             let mut book = self.book();
-            let chain = &book.chains[slot];
-            let bound_ms = chain.info.as_ref().map_or(0, |info| info.inclusion_bound_ms);
-            let lost_ms = chain.present_ms(Instant::now()).saturating_add(bound_ms).saturating_add(1);
+            let lost_ms = book.chains[slot].lost_ms(Instant::now());
             for (place, call) in calls.iter().enumerate() {
                 let (deal, refusal) =
                     (call.contract.agreement.id(), result.as_ref().map(|refusals| refusals.get(place)));

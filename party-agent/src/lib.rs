@@ -25,6 +25,7 @@ mod error;
 mod faults;
 mod funds;
 mod identity;
+mod last_check;
 mod lookup;
 mod peer;
 mod policy;
@@ -140,6 +141,13 @@ impl Agent {
         shutdown: CancellationToken,
     ) -> Result<Self, AgentError> {
         config.check()?;
+        let mut named = config.policy.iter().flat_map(Policy::chains);
+        if let Some(name) = named.find(|name| chains.iter().all(|(known, _)| known != *name)) {
+            return Err(AgentError::Config(format!(
+                "the policy names {name:?}, and there is no [chain.{name}]"
+            )));
+        }
+        drop(named);
         let token = Token::read_or_create(&config.token_path())?;
         let control = Listener::bind(config.control_address(), config.control.tls.as_ref()).await?;
         let peer = Listener::bind(config.peer_address(), config.listen.tls.as_ref()).await?;

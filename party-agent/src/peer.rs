@@ -5,7 +5,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use earnest_core::{DealId, is_terms_signature, limits, sha256};
+use earnest_core::{Amount, DealId, is_terms_signature, limits, sha256};
 use earnest_proto::{
     agent::v1::Phase,
     fixed, open_terms,
@@ -22,7 +22,7 @@ use crate::{
 };
 
 pub(crate) const MAX_MESSAGE_BYTES: usize = 512 << 10;
-/// Offers that may wait for the user: from one stranger, from all strangers, and from one known peer.
+/// Offers that may wait, for the user or for a stranger's first deposit: from one stranger, from all strangers, and from one known peer.
 const OFFERS_PER_STRANGER: usize = 8;
 const OFFERS_FROM_STRANGERS: usize = 64;
 const OFFERS_PER_PEER: usize = 1024;
@@ -88,13 +88,18 @@ impl PeerPort {
     }
 }
 
+/// A proposer's key, and its signature on the terms.
+type Consent = ([u8; 32], [u8; 64]);
+
+fn proposers_consent(id: DealId, offer: &wire::OfferRequest) -> Result<Consent, Refusal> {
+    let key = fixed(&offer.proposer, "proposer").map_err(Refusal::bad)?;
+    let first = offer.signatures.first().and_then(|signed| signed.signature.as_slice().try_into().ok());
+    let signature = first.filter(|signature| is_terms_signature(&key, id, signature));
+    Ok((key, signature.ok_or_else(|| Refusal::bad("the first signature is not the proposer's"))?))
+}
+
 impl Shared {
-    /// Reads an offer. The proposer's signature is checked first, since terms are costly to work out.
-    fn read_offer(&self, id: DealId, offer: &wire::OfferRequest) -> Result<Deal, Refusal> {
-        let key = fixed(&offer.proposer, "proposer").map_err(Refusal::bad)?;
-        let first = offer.signatures.first().and_then(|signed| signed.signature.as_slice().try_into().ok());
-        let signature = first.filter(|signature| is_terms_signature(&key, id, signature));
-        signature.ok_or_else(|| Refusal::bad("the first signature is not the proposer's"))?;
+    fn read_offer(&self, offer: &wire::OfferRequest, (key, signature): Consent) -> Result<Deal, Refusal> {
         let agreement = Arc::new(open_terms(&offer.terms).map_err(Refusal::bad)?);
         let me = agreement.party_with_key(&self.identity.public_key()).ok_or(Refusal::NotAParty)?;
         let proposer = agreement.party_with_key(&key).filter(|&proposer| proposer != me);
@@ -103,7 +108,7 @@ impl Shared {
             me,
             proposer.ok_or_else(|| Refusal::bad("the proposer is no other party to the deal"))?,
         );
-        deal.signatures[deal.proposer] = signature;
+        deal.signatures[deal.proposer] = Some(signature);
         deal.add_signatures(&offer.signatures);
         self.attach(&mut deal, true)?;
         self.check_hashlocks(&deal)?;
@@ -114,8 +119,8 @@ impl Shared {
     /// deals need not wait, and for one offer at a time, so that threads are left to sign their calls.
     async fn read_large_offer(
         self: &Arc<Self>,
-        id: DealId,
         offer: wire::OfferRequest,
+        consent: Consent,
     ) -> Result<Deal, Refusal> {
         let _turn = match self.config.peer_name(&offer.proposer) {
             Some(_) => self.reading_large_offer.lock().await,
@@ -125,19 +130,20 @@ impl Shared {
                 .map_err(|_| Refusal::Overloaded("it is reading another offer"))?,
         };
         let agent = self.clone();
-        tokio::task::spawn_blocking(move || agent.read_offer(id, &offer))
+        tokio::task::spawn_blocking(move || agent.read_offer(&offer, consent))
             .await
             .map_err(|_| Refusal::Stopping)?
     }
 
     fn check_room_for_offer(&self, book: &book::Book, proposer: &[u8; 32]) -> Result<(), Refusal> {
-        let own = book.offers.values().filter(|key| *key == proposer).count();
-        let strangers = || book.offers.values().filter(|key| self.config.peer_name(*key).is_none()).count();
+        let waiting = || book.offers.values().chain(book.unbacked.values());
+        let own = waiting().filter(|key| *key == proposer).count();
+        let strangers = || waiting().filter(|key| self.config.peer_name(*key).is_none()).count();
         let is_full = match self.config.peer_name(proposer) {
             Some(_) => own >= OFFERS_PER_PEER,
             None => own >= OFFERS_PER_STRANGER || strangers() >= OFFERS_FROM_STRANGERS,
         };
-        if is_full { Err(Refusal::Overloaded("too many offers wait for its user")) } else { Ok(()) }
+        if is_full { Err(Refusal::Overloaded("too many offers are waiting")) } else { Ok(()) }
     }
 
     /// Takes in a new offer, and signs it if the policy says so.
@@ -146,22 +152,31 @@ impl Shared {
         id: DealId,
         offer: wire::OfferRequest,
     ) -> Result<Option<[u8; 64]>, Refusal> {
+        // The cheapest checks come first, and nobody gets a place in a peer's name without its signature.
+        self.check_capacity(&self.book())?;
+        let consent = proposers_consent(id, &offer)?;
         let _place = self.admit()?;
         let mut deal = if offer.terms.len() > 1024 {
-            self.read_large_offer(id, offer).await?
+            self.read_large_offer(offer, consent).await?
         } else {
-            self.read_offer(id, &offer)?
+            self.read_offer(&offer, consent)?
         };
-        let present_ms = {
+        let is_stranger = self.config.peer_name(&consent.0).is_none();
+        let (present_ms, has_fees) = {
             let book = self.book();
             self.check_capacity(&book).and_then(|()| self.vet(&book, &deal))?;
-            book::present_ms(&deal, &book.chains, Instant::now())
+            let mut chains = deal.attachments.iter().filter_map(|own| book.chains[own.slot].info.as_ref());
+            (
+                book::present_ms(&deal, &book.chains, Instant::now()),
+                chains.any(|info| info.fee_reserve > Amount::ZERO),
+            )
         };
-        let objection = self
-            .config
-            .policy
-            .as_ref()
-            .map(|policy| policy.objection(&self.config, &deal.agreement, deal.me, present_ms));
+        let objection = self.config.policy.as_ref().map(|policy| {
+            policy.objection(&self.config, &deal.agreement, deal.me, present_ms).or_else(|| {
+                (is_stranger && has_fees && deal.deposits_first())
+                    .then(|| "this agent would pay fees before a stranger has locked anything".into())
+            })
+        });
         let is_wanted = objection == Some(None);
         if !is_wanted && self.store.is_any_used(deal.agreement.hashlocks.clone()).await? {
             return Err(Refusal::HashlockUsed);
@@ -171,8 +186,10 @@ impl Shared {
             if book.deals.contains_key(&id) {
                 return Ok(None);
             }
-            if !is_wanted {
+            if is_stranger || !is_wanted {
                 self.check_room_for_offer(&book, &proposer)?;
+            }
+            if !is_wanted {
                 deal.problem =
                     objection.flatten().map(|why| format!("outside the policy: {why}")).unwrap_or_default();
                 self.add(&mut book, deal, true)?;
@@ -182,6 +199,7 @@ impl Shared {
                 return Ok(None);
             }
             self.add(&mut book, deal, true)?;
+            book.unbacked.extend(is_stranger.then_some((id, proposer)));
         }
         self.clone().sign(id, Intent::default()).await.inspect_err(|_| self.discard_unsigned(id))?;
         Ok(self.book().deals.get(&id).and_then(|deal| deal.signatures[deal.me]))

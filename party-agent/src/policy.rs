@@ -18,7 +18,7 @@ pub struct Policy {
     #[serde(deserialize_with = "percentage")]
     least_premium: Decimal,
     /// The longest that its assets may be locked, counted from the offer.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "earnest_core::duration")]
     longest_lock: Duration,
     /// The most that it deposits in one deal, in premium units.
     largest_premium_capital: Option<Decimal>,
@@ -66,6 +66,11 @@ impl Policy {
             return Err("a policy needs `peers`, or a `price` for every asset; with neither, anyone could name any price".into());
         }
         Ok(())
+    }
+
+    /// The chains that it speaks of.
+    pub(crate) fn chains(&self) -> impl Iterator<Item = &String> {
+        self.assets.iter().map(|listed| &listed.chain).chain(self.coins_per_premium_unit.keys())
     }
 
     /// Why the policy leaves this offer to the user, if it does.

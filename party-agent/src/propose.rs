@@ -224,6 +224,10 @@ impl Shared {
             ))
         };
         let me = deal.party(name).ok_or_else(unnamed)?;
+        if let Some(stray) = request.contacts.iter().find(|contact| deal.party(&contact.name).is_none()) {
+            let parties = deal.parties.join(", ");
+            return Err(Refusal::bad(format!("the deal has no party {:?}; it has {parties}", stray.name)));
+        }
         let own = || Ok((self.identity.public_key(), String::new()));
         let contacts = deal
             .parties
@@ -274,13 +278,7 @@ impl Shared {
                 Answer::Lapsed => (Phase::Expired, format!("{name} did not sign by the start")),
                 Answer::Signed | Answer::Moot => return,
             };
-            let mut book = self.book();
-            if let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Signed) {
-                deal.problem = problem;
-                book.set_phase(id, phase);
-                self.work.notify_one();
-            }
-            return;
+            return self.give_up(id, phase, problem).await;
         }
         while self.clone().activate(id).await.is_err_and(|refusal| refusal.is_passing()) {
             tokio::time::sleep(LONGEST_PAUSE / 10).await;
@@ -289,6 +287,29 @@ impl Shared {
         if terms.keys.len() > 2 {
             join_all(others().map(|party| self.offer_to(id, party))).await;
         }
+    }
+
+    /// Ends an offer on a peer's word, but only once the chains show that it was never played. An agent that
+    /// was restored from a backup may have had every signature before, and locked money.
+    async fn give_up(&self, id: DealId, phase: Phase, problem: String) {
+        let is_decided = |book: &mut book::Book| {
+            let Some(deal) = book.deals.get_mut(&id).filter(|deal| !deal.phase.is_final()) else {
+                return true;
+            };
+            if deal.phase != Phase::Signed || deal.has_played() {
+                deal.problem.clear();
+                return true;
+            }
+            deal.problem.clone_from(&problem);
+            let is_synced = deal.is_synced();
+            if is_synced {
+                book.set_phase(id, phase);
+                self.work.notify_one();
+            }
+            is_synced
+        };
+        // If the agent stops first, its next start makes the offer again.
+        let _ = self.until(is_decided).await;
     }
 
     /// The offer as it now stands, unless the time for it is over.

@@ -127,6 +127,7 @@ impl Deal {
         player.memory = Memory { disclosed, halted: record.halted, crashed: record.crashed };
 
         let mut deal = Self::new(agreement, me, proposer);
+        deal.given_out = disclosed;
         deal.phase = Phase::try_from(record.phase).ok()?;
         deal.signatures = record.signatures.into_iter().map(|bytes| bytes.try_into().ok()).collect();
         deal.bid = record.bid.map(|text| text.parse()).transpose().ok()?;
@@ -162,14 +163,14 @@ pub(crate) fn decode_all(records: &[(RecordKey, Vec<u8>)], own_key: &[u8; 32]) -
 }
 
 #[cfg(test)]
-mod tests {
+pub(crate) mod tests {
     use earnest_core::{ChainBinding, Terms};
     use earnest_dealfile::{DealFile, Options, Source};
     use proptest::{prelude::*, test_runner::RngSeed};
 
     use super::*;
 
-    fn sample() -> Deal {
+    pub(crate) fn sample() -> Deal {
         let rules =
             DealFile::parse(&Source::example("two-party").unwrap(), &Options::default()).unwrap().rules;
         let chains = [1, 2].map(|id| ChainBinding { id: vec![id], accounts: Vec::new() }).into();

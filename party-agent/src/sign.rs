@@ -101,6 +101,7 @@ impl Shared {
     /// Signs an offer, once its money is set aside and it is on disk.
     pub(crate) async fn sign(self: Arc<Self>, id: DealId, intent: Intent) -> Result<(), Refusal> {
         self.read_balances_for(id).await?;
+        self.check_untouched(id).await?;
         let signature = sign_terms(self.identity.signing_key(), id);
         let written = {
             let book = &mut *self.book();
@@ -118,6 +119,7 @@ impl Shared {
             deal.reserve(&mut book.chains).inspect_err(|_| deal.bid = None)?;
             (deal.player, deal.committing) = (Player::new(intent.deviations), true);
             deal.problem.clear();
+            self.follow_contracts(deal);
             // The record holds the signature. Memory, from which peers are answered, does not yet.
             deal.signatures[deal.me] = Some(signature);
             deal.phase = if deal.is_signed_by_all() { Phase::Active } else { Phase::Signed };

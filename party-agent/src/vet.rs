@@ -2,9 +2,9 @@
 
 use std::time::Instant;
 
-use earnest_core::{Funds, duration_text};
+use earnest_core::{DealId, Funds, duration_text};
 use earnest_link::ChainInfo;
-use earnest_proto::draft_hash;
+use earnest_proto::{agent::v1::Phase, draft_hash};
 use tokio::sync::SemaphorePermit;
 
 use crate::{
@@ -21,13 +21,47 @@ impl Shared {
     /// Otherwise it gets its first look when a chain has told those calls.
     pub(crate) fn add(&self, book: &mut Book, mut deal: Deal, synced: bool) -> Result<(), Refusal> {
         self.attach(&mut deal, synced)?;
-        for slot in deal.attachments.iter().map(|attachment| attachment.slot) {
-            deal.contracts_on(slot).for_each(|contract| self.links[slot].chain.watch(&contract));
+        if deal.signatures[deal.me].is_some() {
+            self.follow_contracts(&deal);
         }
         let id = deal.agreement.id();
         book.deals.insert(id, Box::new(deal));
         if synced {
             book.touch(id);
+        }
+        Ok(())
+    }
+
+    /// Asks the chains for a deal's events. This waits until the agent signs, since it can cost them a search.
+    pub(crate) fn follow_contracts(&self, deal: &Deal) {
+        for slot in deal.attachments.iter().map(|attachment| attachment.slot) {
+            deal.contracts_on(slot).for_each(|contract| self.links[slot].chain.watch(&contract));
+        }
+    }
+
+    /// Refuses an offer whose contracts were called before the agent signed. No compliant party does that,
+    /// and looking for a call from long ago would keep the chain from telling of the live deals.
+    pub(crate) async fn check_untouched(&self, id: DealId) -> Result<(), Refusal> {
+        let mut contracts = Vec::new();
+        if let Some(deal) = self.book().deals.get(&id).filter(|deal| deal.phase == Phase::Offered) {
+            for slot in deal.attachments.iter().map(|attachment| attachment.slot) {
+                contracts.extend(deal.contracts_on(slot).map(|contract| (&self.links[slot], contract)));
+            }
+        }
+        for (link, contract) in contracts {
+            let chain = || link.name.clone();
+            match link.chain.is_untouched(&contract).await {
+                Ok(true) => {}
+                Ok(false) => {
+                    return Err(Refusal::Unfit {
+                        chain: chain(),
+                        why: "their contract has been called already".into(),
+                    });
+                }
+                Err(error) => {
+                    return Err(Refusal::ChainUnavailable { chain: chain(), why: error.to_string() });
+                }
+            }
         }
         Ok(())
     }

@@ -7,7 +7,7 @@ use redb::{ReadableTable, TableDefinition};
 
 use crate::{
     cli::{PROGRAM, earnest, earnest_in, eventually},
-    world::{ALICE, APRICOT, BOB, World},
+    world::{ALICE, APRICOT, BOB, CHAINS, World},
 };
 
 fn contents(folder: &Path) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
@@ -143,6 +143,38 @@ async fn a_backup_from_any_point_of_a_deal_ends_it_properly() {
 }
 
 #[tokio::test]
+async fn a_restored_proposer_believes_the_chains_and_not_its_peer() {
+    let mut world = World::new().await;
+    assert_eq!(world.user(BOB, "backup forgetful").code, 0);
+    let id = world.propose().await.unwrap();
+    assert_eq!(world.user(ALICE, "backup early").code, 0);
+    world.accept(&id).await;
+    world.tick(2).await;
+    for (party, folder) in [(ALICE, "early"), (BOB, "forgetful")] {
+        world.kill(party).await;
+        world.configs[party]["data"] = folder.into();
+    }
+    world.start(BOB).await;
+
+    // She hears Bob deny the deal while her nodes are silent.
+    let (silent, chains) =
+        (std::net::TcpListener::bind("127.0.0.1:0").unwrap(), world.configs[ALICE]["chain"].clone());
+    for chain in CHAINS {
+        world.configs[ALICE]["chain"][chain]["url"] = silent.local_addr().unwrap().to_string().into();
+    }
+    world.start(ALICE).await;
+    let denied = async || {
+        let listed = world.agent(ALICE).list_deals(ListDealsRequest::default()).await.unwrap().into_inner();
+        listed.deals.into_iter().find(|deal| deal.problem.contains("did not sign"))
+    };
+    assert_eq!(eventually("Bob's denial", denied).await.phase(), Phase::Signed);
+    world.kill(ALICE).await;
+    world.configs[ALICE]["chain"] = chains;
+    world.start(ALICE).await;
+    assert_eq!(world.finish(ALICE, &id).await, "aborted 1");
+}
+
+#[tokio::test]
 async fn deals_are_listed_in_pages_and_outlast_a_restart() {
     let (mut world, mut ids) = (World::new().await, Vec::new());
     for _ in 0..5 {
@@ -168,6 +200,7 @@ async fn a_user_can_settle_what_a_halted_agent_leaves() {
     world.kill(BOB).await;
     assert!(world.start_with(BOB, &["--allow-deviations"]).await);
     let id = world.propose().await.unwrap();
+    world.reaches(BOB, &id, Phase::Offered).await;
     world.user(BOB, &format!("deal accept {id} --deviate halt@escrow --json")).json();
     world.reaches(ALICE, &id, Phase::Active).await;
     world.tick(1).await;

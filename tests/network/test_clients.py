@@ -29,9 +29,8 @@ def test_the_python_client_plays_a_walk_away(network: Network) -> None:
 
 
 def test_run_plays_on_the_network_and_writes_a_report(network: Network, tmp_path: Path) -> None:
-    played = play(
-        network, "earnest", "examples/broker.toml", "--json", "--report", str(tmp_path / "out.html")
-    )
+    page = str(tmp_path / "out.html")
+    played = play(network, "earnest", "examples/broker.toml", "--delta", "10m", "--json", "--report", page)
     assert played.returncode == 0, played.stderr
     report = json.loads(played.stdout)
     assert report == network.report(network.deals()[0].id)
@@ -80,7 +79,7 @@ def test_bad_requests_are_refused_with_a_reason(network: Network, fields: dict, 
 
 
 def test_pages_cover_the_list_and_a_beginning_finds_a_deal(network: Network) -> None:
-    report = network.report(deal := network.start(example="two-party"))
+    report = network.report(deal := network.start(example="two-party", delta_ms=600_000))
     paged, request = [], messages.ListDealsRequest(page_size=2)
     while True:
         page = network.api.ListDeals(request)

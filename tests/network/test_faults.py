@@ -7,7 +7,7 @@ from network import ROOT, Network, docker, until
 
 # Each round takes four more blocks, so this swap is still under way when a fault has been arranged.
 LONG_SWAP = (
-    (ROOT / "examples/bootstrap.toml").read_bytes().replace(b"premium_rounds = 3", b"premium_rounds = 6")
+    (ROOT / "examples/bootstrap.toml").read_bytes().replace(b"premium_rounds = 3", b"premium_rounds = 10")
 )
 # An honest deal runs at block speed, so a Δ that no fault outlasts costs no time.
 LONG_DELTA_MS = 600_000

@@ -31,6 +31,8 @@ pub struct Faults {
     pub max_log_range: Option<u64>,
     /// Answer log queries with nothing, like a server whose index lags.
     pub hide_logs: bool,
+    /// Say that an account has sent nothing, like a server that is behind.
+    pub stale_nonce: bool,
     /// Leave out of blocks the transactions that tip less than this, in wei.
     pub min_tip: u64,
     /// Refuse every request.
@@ -179,6 +181,7 @@ async fn serve(State(shared): State<Arc<Shared>>, Json(request): Json<RpcRequest
         Some(range) if faults.max_log_range.is_some_and(|max| range > max) => {
             Err(RpcErr::BadParams("the block range is too wide".into()))
         }
+        _ if faults.stale_nonce && request.method == "eth_getTransactionCount" => Ok(json!("0x0")),
         Some(_) if faults.hide_logs => Ok(json!([])),
         range => match ethrex_rpc::map_http_requests(&request, shared.context.clone()).await {
             Err(RpcErr::Internal(_)) if range.is_some() => {

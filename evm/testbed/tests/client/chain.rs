@@ -67,6 +67,15 @@ async fn only_two_party_swaps_between_real_addresses_are_supported() {
 }
 
 #[tokio::test]
+async fn a_contract_that_was_called_before_signing_is_noticed() {
+    let scene = Scene::new().await;
+    let alice = open(&scene, "alice");
+    assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(true));
+    scene.land(BOB, PREMIUM).await;
+    assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(false));
+}
+
+#[tokio::test]
 async fn the_stream_alone_carries_a_call_through_a_reorg() {
     let scene = Scene::new().await;
     let bob = open(&scene, "bob");

@@ -81,6 +81,19 @@ async fn a_reorg_past_the_confirmations_is_an_error_only_if_it_takes_a_reported_
 }
 
 #[tokio::test]
+async fn only_a_block_with_a_reported_call_must_never_be_lost() {
+    let scene = Scene::new().await;
+    let mut follower = scene.follower();
+    scene.land(BOB, PREMIUM).await;
+    assert_eq!(scene.look(&mut follower).await.unwrap().landmark, None);
+    scene.mine(5).await;
+    let update = scene.look(&mut follower).await.unwrap();
+    assert_eq!(update.landmark.unwrap().0, update.events[0].stamp.height);
+    scene.mine(1).await;
+    assert_eq!(scene.look(&mut follower).await.unwrap().landmark, None);
+}
+
+#[tokio::test]
 async fn old_calls_are_found_within_any_limit_on_log_ranges() {
     let scene = Scene::new().await;
     for (party, action) in [(BOB, PREMIUM), (ALICE, ESCROW), (BOB, REDEEM)] {

@@ -191,6 +191,36 @@ async fn a_token_is_approved_and_locked_in_one_block_and_only_once() {
 }
 
 #[tokio::test]
+async fn two_locks_do_not_count_on_one_allowance() {
+    let mut scene = Scene::with_token(&[]).await;
+    let for_one = Erc20::approveCall { spender: scene.config.contract, amount: U256::from(ETHER) };
+    spend(&scene, ALICE, Message::call(scene.leg().token, &for_one)).await;
+    scene.land(BOB, PREMIUM).await;
+    let second = Scene::agree(&scene.network, &scene.wallets, scene.leg().token).await;
+    let first = std::mem::replace(&mut scene.agreement, second);
+    scene.land(BOB, PREMIUM).await;
+
+    let (mut alice, escrow) = (scene.caller(ALICE), scene.outgoing(ESCROW));
+    alice.call(&first, 0, &escrow.call, &escrow.proof).await.unwrap();
+    scene.call(&mut alice, ESCROW).await.unwrap();
+    assert_eq!(scene.accepted().await, [PREMIUM, ESCROW]);
+    scene.agreement = first;
+    assert_eq!(scene.accepted().await, [PREMIUM, ESCROW]);
+}
+
+#[tokio::test]
+async fn a_call_whose_nonce_was_taken_is_not_reported_as_sent() {
+    let scene = Scene::new().await;
+    spend(&scene, BOB, Message::pay(Address::repeat_byte(1), U256::ONE)).await;
+    let mut bob = scene.caller(BOB);
+    scene.network.node.set_faults(Faults { stale_nonce: true, ..Faults::default() }).await;
+    assert!(matches!(scene.call(&mut bob, PREMIUM).await, Err(Error::Refused { .. })));
+    scene.network.node.set_faults(Faults::default()).await;
+    scene.call(&mut bob, PREMIUM).await.unwrap();
+    assert_eq!(scene.accepted().await, [PREMIUM]);
+}
+
+#[tokio::test]
 async fn a_token_that_takes_a_fee_is_tried_once() {
     let scene = Scene::with_token(&[Quirk::TakesFee]).await;
     scene.land(BOB, PREMIUM).await;
