@@ -42,17 +42,20 @@ pub(crate) struct DealArgs {
 
 /// Reads a duration of at least a millisecond and at most a year.
 pub(crate) fn millis(text: &str) -> Result<u64, String> {
-    let duration = humantime::parse_duration(text).map_err(|error| error.to_string())?;
+    let duration = earnest_core::duration::parse(text).map_err(|error| format!("it {error}"))?;
     let millis =
         u64::try_from(duration.as_millis()).ok().filter(|millis| (1..=limits::DELTA_MS).contains(millis));
-    millis.ok_or_else(|| "it must lie between a millisecond and a year".into())
+    millis.ok_or_else(|| "it must lie between 1ms and 365 days".into())
 }
 
 /// The file at this path or, if there is none, the bundled example of this name.
 pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
-    let bundled =
-        path.to_str().filter(|_| path.extension().is_none() && !path.is_file()).and_then(Source::example);
-    Ok(bundled.map_or_else(|| Source::read(path), Ok)?)
+    let Some(name) = path.to_str().filter(|_| path.extension().is_none() && !path.exists()) else {
+        let bundled = path.to_str().filter(|_| path.is_dir()).and_then(Source::example);
+        return Ok(bundled.map_or_else(|| Source::read(path), Ok)?);
+    };
+    let unknown = || format!("{name:?} is neither a file nor an example; `earnest example` lists those");
+    Source::example(name).ok_or_else(|| Failure::input(unknown()))
 }
 
 impl Overrides {

@@ -71,7 +71,7 @@ enum Command {
     Accept {
         /// The deal's id, or its beginning
         id: String,
-        /// Do not ask, even at a terminal
+        /// Do not ask first. --json implies this
         #[arg(long, short)]
         yes: bool,
         #[command(flatten)]
@@ -174,7 +174,7 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
 
 /// A deal in full. An offer that is named in full may be on its way still, and is waited for briefly.
 async fn get(agent: &mut AgentClient, id: String) -> Result<api::Details, Failure> {
-    let mut tries = if id.len() == 64 { 20 } else { 0 };
+    let mut tries = if id.len() == 64 { 50 } else { 0 };
     loop {
         match agent.get_deal(api::GetDealRequest { id: id.clone() }).await {
             Err(status) if status.code() == Code::NotFound && tries > 0 => tries -= 1,
@@ -185,15 +185,16 @@ async fn get(agent: &mut AgentClient, id: String) -> Result<api::Details, Failur
 }
 
 fn confirm(details: &api::Details, yes: bool) -> Result<(), Failure> {
-    use std::io::IsTerminal;
     print_terms(details);
     say!("");
-    if yes || !std::io::stdin().is_terminal() {
+    if yes {
         return Ok(());
     }
     say!("Sign it? [y/N]");
     let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer).map_err(Failure::input)?;
+    if std::io::stdin().read_line(&mut answer).map_err(Failure::input)? == 0 {
+        return Err(Failure::input("there is no answer, so nothing was signed; --yes signs without asking"));
+    }
     if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
         Ok(())
     } else {

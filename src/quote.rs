@@ -56,7 +56,7 @@ fn long_millis(text: &str) -> Result<u64, String> {
         ["years", "year", "y"].iter().find_map(|unit| text.strip_suffix(unit)?.trim().parse::<f64>().ok());
     match years {
         Some(years) => Ok((years * 365.0 * 86_400_000.0) as u64),
-        None => humantime::parse_duration(text)
+        None => earnest_core::duration::parse(text)
             .map(|long| u64::try_from(long.as_millis()).unwrap_or(u64::MAX))
             .or_else(|_| millis(text)),
     }
@@ -66,9 +66,12 @@ fn long_millis(text: &str) -> Result<u64, String> {
 fn fraction(text: &str) -> Result<f64, String> {
     let (number, divisor) = text.trim().strip_suffix('%').map_or((text, 1.0), |number| (number, 100.0));
     let number = number.trim().parse::<f64>().ok().filter(|number| number.is_finite());
-    number
-        .map(|number| number / divisor)
-        .ok_or_else(|| "write a percentage such as 40%, or a fraction such as 0.4".into())
+    match number.ok_or("write a percentage such as 40%, or a fraction such as 0.4")? {
+        number if number.abs() > 1.0 && !text.contains('%') => {
+            Err(format!("write {number}% or {}%, whichever you mean", number * 100.0))
+        }
+        number => Ok(number / divisor),
+    }
 }
 
 fn volatility(text: &str) -> Result<(Option<String>, f64), String> {

@@ -61,6 +61,20 @@ pub(crate) struct Args {
 }
 
 impl Args {
+    /// Refuses, before anything is played, a report that has nowhere to go or would replace another kind of file.
+    fn check_report(&self) -> Result<(), Failure> {
+        let Some(path) = &self.report else { return Ok(()) };
+        let is_page =
+            path.extension().is_some_and(|end| ["html", "htm"].iter().any(|e| end.eq_ignore_ascii_case(e)));
+        let has_folder = path.parent().is_some_and(|folder| folder.as_os_str().is_empty() || folder.is_dir());
+        let why = match (has_folder && !path.is_dir(), path.is_file() && !is_page) {
+            (false, _) => "name a file in a folder that exists",
+            (true, true) => "it exists and is no report; name a file that ends in .html",
+            (true, false) => return Ok(()),
+        };
+        Err(Failure::input(format!("cannot write the report to {}: {why}", path.display())))
+    }
+
     /// Prints how the deal ended, and draws it if that was asked for.
     fn conclude(&self, printer: &Printer, report: &Report) -> Result<(), Failure> {
         printer.conclude(report);
@@ -71,6 +85,7 @@ impl Args {
 }
 
 pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
+    args.check_report()?;
     if let Some(address) = &args.remote.coordinator {
         let printer = Printer { json: args.json, chain_width: REMOTE_CHAIN_WIDTH };
         let report = args.remote.play(address, &args.deal, &args.deviate, &printer).await?;

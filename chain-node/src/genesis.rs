@@ -8,22 +8,22 @@ use std::{
 use earnest_core::{Amount, Decimal, check_name, fold_name, limits, sha256};
 use earnest_proto::ledger::v1 as wire;
 use prost::Message;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer};
 
 use crate::NodeError;
 
 /// A genesis file.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct GenesisFile {
     /// The name that deal files use.
     pub name: String,
     /// The time of block 0. If absent, the node takes the time of its first start, rounded down to a
     /// multiple of the interval, so that chains with one interval tick together.
-    #[serde(default, with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    #[serde(default, deserialize_with = "timestamp")]
     pub start: Option<SystemTime>,
     /// The time between blocks.
-    #[serde(with = "humantime_serde")]
+    #[serde(with = "earnest_core::duration")]
     pub block_interval: Duration,
     /// The inclusion bound, in blocks.
     #[serde(default = "default_inclusion_blocks")]
@@ -38,6 +38,17 @@ pub struct GenesisFile {
     pub balances: Vec<BalanceEntry>,
 }
 
+/// Reads a time in UTC, in quotes or as TOML's own date-time.
+fn timestamp<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SystemTime>, D::Error> {
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        toml::Value::Datetime(time) => time.to_string(),
+        _ => String::new(),
+    };
+    let wrong = |_| serde::de::Error::custom("write a time in UTC, such as 2026-01-01T00:00:00Z");
+    humantime::parse_rfc3339_weak(&text).map(Some).map_err(wrong)
+}
+
 fn default_inclusion_blocks() -> u32 {
     2
 }
@@ -47,7 +58,7 @@ fn default_decimals() -> u8 {
 }
 
 /// A coin or token. A one-of-a-kind asset is a token with no decimals and a supply of 1.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct AssetEntry {
     /// Its symbol.
@@ -61,7 +72,7 @@ pub struct AssetEntry {
 }
 
 /// An account's first balance of one asset.
-#[derive(Clone, Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct BalanceEntry {
     /// The account's public key, in hex.
@@ -82,11 +93,12 @@ impl GenesisFile {
         let wrong = |what: String| NodeError::Genesis(what);
         check_name(&self.name).map_err(|error| wrong(error.to_string()))?;
         let interval_ms = u64::try_from(self.block_interval.as_millis()).unwrap_or(0);
-        if !(1..=limits::DELTA_MS).contains(&interval_ms) || !(1..=1000).contains(&self.inclusion_blocks) {
-            return Err(wrong(
-                "block_interval must lie between 1ms and a year, and inclusion_blocks between 1 and 1000"
-                    .into(),
-            ));
+        if !(1..=limits::DELTA_MS).contains(&interval_ms) {
+            return Err(wrong("block_interval must lie between 1ms and 365 days".into()));
+        } else if !(1..=1000).contains(&self.inclusion_blocks) {
+            return Err(wrong("inclusion_blocks must lie between 1 and 1000".into()));
+        } else if self.tokens.len() > limits::TRANSFERS {
+            return Err(wrong(format!("a chain has at most {} tokens", limits::TRANSFERS)));
         }
         let entries = || [&self.coin].into_iter().chain(&self.tokens);
         if let Some(stray) =
@@ -101,13 +113,10 @@ impl GenesisFile {
         for entry in entries() {
             let symbol = &entry.symbol;
             check_name(symbol).map_err(|error| wrong(error.to_string()))?;
-            if !symbols.insert(fold_name(symbol))
-                || entry.decimals > limits::DECIMALS
-                || assets.len() > limits::TRANSFERS
-            {
-                return Err(wrong(format!(
-                    "{symbol} is listed twice, has more than 30 decimals, or is one token too many"
-                )));
+            if !symbols.insert(fold_name(symbol)) {
+                return Err(wrong(format!("{symbol} is listed twice")));
+            } else if entry.decimals > limits::DECIMALS {
+                return Err(wrong(format!("{symbol} has more than {} decimals", limits::DECIMALS)));
             }
             let mut supply = Amount::ZERO;
             let owned = self.balances.iter().filter(|balance| balance.asset == *symbol);
@@ -169,5 +178,21 @@ impl ChainSpec {
 
     pub(crate) fn symbol(&self, asset: u32) -> &str {
         self.genesis.assets.get(asset as usize).map_or("", |asset| &asset.symbol)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_start_is_read_with_or_without_quotes() {
+        let start = |time: &str| {
+            let text = format!("name = 'c'\nblock_interval = '1s'\nstart = {time}\ncoin.symbol = 'C'");
+            toml::from_str::<GenesisFile>(&text).ok()?.start.map(millis)
+        };
+        assert_eq!(start("2001-01-01T00:00:00Z"), Some(978_307_200_000));
+        assert_eq!(start("'2001-01-01T00:00:00Z'"), Some(978_307_200_000));
+        assert_eq!([start("2001-01-01T00:00:00+02:00"), start("7")], [None; 2]);
     }
 }

@@ -190,6 +190,8 @@ impl Stage<'_> {
             Ok(()) => self.refused.retain(|refused| refused.contract != contract),
             // Two parties that relay or settle in one block both did right, and the loser is no news.
             Err(Rejection::AlreadyDone | Rejection::NothingDue) if sender.is_some() => {}
+            // It is remembered for an outsider, who would otherwise go on settling for ever.
+            Err(Rejection::NothingDue) => self.refused.push(sent),
             Err(reason) => {
                 self.history.refuse(contract, stamp, sender, sent.call.clone(), reason.to_string());
                 self.refused.push(sent);

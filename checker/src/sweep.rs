@@ -58,7 +58,8 @@ pub struct Idle {
 impl Aftermath {
     fn of(report: &Report) -> Self {
         let refunded = report.locks.iter().filter(|lock| !lock.premium && lock.fate == Some(Cause::Refunded));
-        let idle = refunded.map(|lock| Idle {
+        // A losing bid comes back from an auction that has completed, and has had its chance.
+        let idle = refunded.filter(|_| report.outcome != Outcome::Completed).map(|lock| Idle {
             party: lock.party.clone(),
             amount: lock.amount,
             asset: lock.symbol.clone(),

@@ -17,6 +17,7 @@ mod deal;
 mod describe;
 mod deviation;
 mod digraph;
+pub mod duration;
 mod error;
 mod history;
 mod mistake;

@@ -85,7 +85,7 @@ impl std::fmt::Display for Holding {
     fn fmt(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self.amount {
             Some(amount) => write!(out, "{amount} {} on {}", self.asset, self.chain),
-            None => write!(out, "its bid in {} on {}", self.asset, self.chain),
+            None => write!(out, "a bid in {} on {}", self.asset, self.chain),
         }
     }
 }
@@ -104,7 +104,7 @@ pub struct PartyPlan {
     pub owed_if_others_walk_away: Decimal,
     /// The most in premiums that it can forfeit by going offline.
     pub offline_premium_loss: Decimal,
-    /// The assets that it can lose as well, by failing to relay a secret.
+    /// The assets that it can lose as well, by leaving once a secret is out.
     pub offline_asset_loss: Vec<Holding>,
     /// The deadline of its last call.
     pub online_through_step: Step,
@@ -229,7 +229,7 @@ impl Rules {
             premium_capital_by_chain: self.chains_of(party).into_iter().filter_map(on_chain).collect(),
             owed_if_others_walk_away: self.unit.units(owed.signed()),
             offline_premium_loss: self.unit.units(at_risk.signed()),
-            offline_asset_loss: if exposure.must_relay { self.locked_by(&own) } else { Vec::new() },
+            offline_asset_loss: if exposure.risks_assets { self.locked_by(&own) } else { Vec::new() },
             online_through_step: exposure.online_through,
             online_ms: deal.delta_ms.saturating_mul(exposure.online_through.into()),
             steps: self.steps(party).iter().map(ToString::to_string).collect(),

@@ -84,8 +84,8 @@ pub(crate) struct PlannedPremium {
 pub(crate) struct Exposure {
     /// The deadline of its last call.
     pub(crate) online_through: Step,
-    /// Whether it can lose the assets that it has locked, by failing to relay a secret.
-    pub(crate) must_relay: bool,
+    /// Whether it can lose the assets that it has locked, by leaving once a secret is out.
+    pub(crate) risks_assets: bool,
     /// Whether each contract takes at most one of its premiums.
     pub(crate) one_forfeit_per_contract: bool,
 }

@@ -199,13 +199,11 @@ impl<'a> Builder<'a> {
         let default = slowest.saturating_mul(blocks_per_step).max(self.least_delta_ms);
         let delta_ms = self.options.delta_ms.or(root.maybe("delta", Field::duration_ms)?).unwrap_or(default);
         if delta_ms < self.least_delta_ms {
-            let span = root.get("delta").map_or(0..0, Field::span);
-            let cause = format!("a Δ of {} is too short for the deal's chains", duration_text(delta_ms));
-            return Err(Fault::new(
-                span,
-                cause,
-                format!("use a delta of {} or more", duration_text(self.least_delta_ms)),
-            ));
+            return Err(Fault {
+                span: root.get("delta").filter(|_| self.options.delta_ms.is_none()).map(Field::span),
+                cause: format!("a Δ of {} is too short for the deal's chains", duration_text(delta_ms)),
+                fix: format!("use a delta of {} or more", duration_text(self.least_delta_ms)),
+            });
         }
         let fitted = (delta_ms / blocks_per_step).clamp(1, DEFAULT_BLOCK_MS);
         let (parties, chains, assets) = (self.parties.clone(), self.chains.clone(), self.assets.clone());

@@ -189,20 +189,15 @@ impl<'a> Field<'a> {
     }
 
     pub(crate) fn duration_ms(self) -> Result<u64, Fault> {
-        // `M` is a month and `m` a minute, so that one letter keeps its case.
-        let read = |text: &str| {
-            humantime::parse_duration(text).or_else(|_| humantime::parse_duration(&text.to_lowercase()))
-        };
-        let duration = self.value.get_ref().as_str().and_then(|text| read(text.trim()).ok());
-        let millis = duration
-            .filter(|d| d.subsec_nanos() % 1_000_000 == 0)
-            .and_then(|d| u64::try_from(d.as_millis()).ok());
-        millis.filter(|millis| (1..=earnest_core::limits::DELTA_MS).contains(millis)).ok_or_else(|| {
-            self.fault(
-                "is not a duration of whole milliseconds, up to a year",
-                "write it as \"500ms\", \"30s\" or \"12h\"",
-            )
-        })
+        const FIX: &str = "write it as \"500ms\", \"30s\", \"5m\" or \"12h\"";
+        let text = self.value.get_ref().as_str().ok_or_else(|| self.fault("is not a duration", FIX))?;
+        let duration =
+            earnest_core::duration::parse(text).map_err(|error| self.fault(error.to_string(), FIX))?;
+        let millis =
+            u64::try_from(duration.as_millis()).ok().filter(|_| duration.subsec_nanos() % 1_000_000 == 0);
+        millis
+            .filter(|millis| (1..=earnest_core::limits::DELTA_MS).contains(millis))
+            .ok_or_else(|| self.fault("must be whole milliseconds, from 1ms to 365 days", FIX))
     }
 
     pub(crate) fn items(self) -> Result<Vec<Field<'a>>, Fault> {

@@ -83,7 +83,10 @@ impl<'a> Reader<'a> {
         let span = match error.subject() {
             Subject::Transfer(index) => self.transfers.get(index).map(|(span, _)| span.clone()),
             Subject::Name(name) => self.builder.places.get(name).cloned(),
-            Subject::Setting(key) => self.root.get(key).map(Field::span),
+            Subject::Setting(key) => self.root.get(key).map(Field::span).or_else(|| {
+                let rounds = self.root.get("premium_rounds").or(self.root.get("max_risk"));
+                rounds.filter(|_| key == "premium").map(Field::span)
+            }),
             _ => None,
         };
         let span = span.or(self.root.get("kind").map(Field::span)).unwrap_or_default();
@@ -96,7 +99,8 @@ impl<'a> Reader<'a> {
             self.root.maybe("premium", Field::premium)?.or(self.options.default_premium.map(Premium::Units));
         let stated = match table.maybe("premium", Field::premium)?.or(default) {
             Some(stated) => stated,
-            None if !self.hedged => Premium::Units(Decimal::ZERO),
+            // None is paid, but with nothing owed for a lock in vain the deal would pass as hedged.
+            None if !self.hedged => Premium::Units(Decimal::ONE),
             None => {
                 let fix = "add `premium`, as an amount or a percentage, here or at the top of the file";
                 return Err(Fault::new(table.span.clone(), "no premium is given", fix));
@@ -180,6 +184,10 @@ impl<'a> Reader<'a> {
             }
             let decimals = self.builder.assets[payment_asset].decimals;
             self.bids.push(bidder.maybe("bid", |field| field.amount(decimals))?);
+            if Amount::checked_sum(self.bids.iter().flatten().copied().chain([lot_amount])).is_none() {
+                let (error, field) = (DealError::AmountOverflow, bidder.need("bid")?);
+                return Err(Fault::new(field.span(), error.to_string(), error.fix()));
+            }
             self.values.push(bid_value);
         }
         let (_, premium) = self.premium(&self.root, bid_value)?;

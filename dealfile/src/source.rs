@@ -19,14 +19,15 @@ pub struct Source {
 /// Something wrong at a place in the text.
 #[derive(Debug)]
 pub(crate) struct Fault {
-    pub(crate) span: Range<usize>,
+    /// `None` if an option is at fault, and no line.
+    pub(crate) span: Option<Range<usize>>,
     pub(crate) cause: String,
     pub(crate) fix: String,
 }
 
 impl Fault {
     pub(crate) fn new(span: Range<usize>, cause: impl Into<String>, fix: impl Into<String>) -> Self {
-        Self { span, cause: cause.into(), fix: fix.into() }
+        Self { span: Some(span), cause: cause.into(), fix: fix.into() }
     }
 }
 
@@ -129,9 +130,10 @@ impl Source {
     }
 
     pub(crate) fn error(&self, fault: Fault) -> FileError {
-        let start = self.text.floor_char_boundary(fault.span.start);
+        let Some(span) = fault.span else { return FileError::whole(&self.name, fault.cause, &fault.fix) };
+        let start = self.text.floor_char_boundary(span.start);
         let line_end = self.text[start..].find('\n').map_or(self.text.len(), |length| start + length);
-        let end = self.text.floor_char_boundary(fault.span.end).clamp(start, line_end);
+        let end = self.text.floor_char_boundary(span.end).clamp(start, line_end);
         let line = self.text[..start].matches('\n').count() + 1;
         let (cause, fix) = (printable(&fault.cause), printable(&fault.fix));
         let snippet =

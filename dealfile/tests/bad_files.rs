@@ -46,6 +46,9 @@ fn each_fault_is_named_with_its_line_and_its_fix() {
         ("ring", "scheme = \"paths\"", "max_risk = 4", 3, "two-party swaps only", "tree"),
         ("two-cycles", "[\"alice\"]", "[\"carol\"]", 4, "alice → bob → alice", "leader"),
         ("broker", "amount = 100", "amount = 102", 33, "alice trades 102 COIN", "trade less"),
+        ("auction", "bid = ", "bid = 1e32 #", 22, "overflow", "smaller amounts"),
+        ("two-party", "two-party\"", "two-party\"\npremium_rounds = 2", 3, "at most 25%", "1%"),
+        ("two-party", "two-party\"", "two-party\"\ndelta = '1h 5M'", 3, "minutes or months", "12h"),
         ("auction", "name = \"carol\"", "name = \"alice\"", 21, "seller's", "own name"),
     ] {
         let error = read(example(name).replace(old, new).as_bytes()).unwrap_err();

@@ -4,7 +4,7 @@ use std::{error::Error, path::Path, time::Duration};
 
 use earnest_proto::agent::v1::agent_service_client::AgentServiceClient;
 use tonic::{
-    Status,
+    Code, Status,
     service::interceptor::InterceptedService,
     transport::{Certificate, Channel, ClientTlsConfig, Endpoint},
 };
@@ -71,6 +71,10 @@ pub(crate) fn with_root_cause(text: String, error: &dyn Error) -> String {
 
 /// A failed call in words, with its root cause, and nothing in it that could steer a terminal.
 pub fn status_text(status: &Status) -> String {
-    let text = if status.message().is_empty() { status.code().description() } else { status.message() };
+    let text = match (status.message(), status.code()) {
+        ("", Code::Unimplemented) => "another service answers at that address; is it the right port?",
+        ("", code) => code.description(),
+        (message, _) => message,
+    };
     with_root_cause(text.into(), status).replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
 }

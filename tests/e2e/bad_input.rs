@@ -16,6 +16,20 @@ fn a_wrong_file_gets_its_line_its_cause_and_its_fix() {
 }
 
 #[test]
+fn a_flag_that_could_mislead_or_destroy_is_refused() {
+    for (command, words, refusal) in [
+        ("run", "--sim --report deal.toml", "it exists and is no report"),
+        ("run", "--sim --report nowhere/out.html", "a folder that exists"),
+        ("plan", "--delta 10M", "minutes or months"),
+        ("plan", "--delta 1ms", "deal.toml: a Δ of 1ms is too short"),
+        ("quote", "--volatility 40", "write 40% or 4000%"),
+    ] {
+        on_deal(command, &example("two-party"), words).fails(2, refusal);
+    }
+    earnest(&["plan", "two-partyy"]).fails(2, "neither a file nor an example");
+}
+
+#[test]
 fn a_wrong_deviation_lists_the_right_ones() {
     for (words, valid) in [
         ("carol:halt@escrow", "the parties are alice, bob"),

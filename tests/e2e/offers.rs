@@ -115,6 +115,27 @@ async fn offers_outside_the_policy_wait_for_the_user() {
 }
 
 #[tokio::test]
+async fn a_stranger_who_locks_nothing_holds_only_a_few_deals() {
+    let mut world = with_policy().await;
+    let answer = async |world: &World, nonce| {
+        offer(world, request(with_bob(world, &example("two-party"), 4000, nonce).await)).await
+    };
+    for nonce in 1..=8 {
+        assert_eq!(answer(&world, nonce).await.unwrap().signature.len(), 64);
+    }
+    assert!(answer(&world, 9).await.unwrap_err().message().contains("too many offers"));
+
+    // Alice is a stranger too, but her premiums land.
+    for _ in 0..3 {
+        for _ in 0..4 {
+            let id = world.propose().await.unwrap();
+            world.reaches(ALICE, &id, Phase::Active).await;
+        }
+        world.tick(1).await;
+    }
+}
+
+#[tokio::test]
 async fn nothing_is_locked_until_all_have_signed() {
     let mut world = World::new().await;
     let (rejected, ignored) = (world.propose().await.unwrap(), world.propose().await.unwrap());
@@ -127,6 +148,7 @@ async fn nothing_is_locked_until_all_have_signed() {
     ] {
         assert!(shown.contains(words), "{words}: {shown}");
     }
+    world.user(BOB, &format!("deal accept {rejected}")).fails(2, "nothing was signed");
     assert_eq!(
         world.user(BOB, &format!("deal reject {rejected} --reason dear --json")).json()["phase"],
         "rejected"
@@ -145,6 +167,24 @@ async fn nothing_is_locked_until_all_have_signed() {
 }
 
 #[tokio::test]
+async fn a_name_or_port_that_fits_nothing_is_refused() {
+    let mut world = World::new().await;
+    let mut request = world.proposal();
+    request.contacts.push(api::Contact { name: "carol".into(), ..request.contacts[0].clone() });
+    assert!(world.agent(ALICE).propose(request).await.unwrap_err().message().contains("no party \"carol\""));
+    let peer_port = world.address(ALICE, "listen");
+    world.user(ALICE, &format!("balance --agent {peer_port}")).fails(3, "is it the right port?");
+
+    world.kill(BOB).await;
+    world.configs[BOB]["policy"] = json!({
+        "least_premium": "2%", "longest_lock": "1h",
+        "asset": [{ "chain": "apricott", "asset": "APR", "largest_amount": 0, "price": 1 }],
+    });
+    assert!(!world.start_with(BOB, &[]).await);
+    assert!(world.sandbox.log().contains("there is no [chain.apricott]"));
+}
+
+#[tokio::test]
 async fn money_for_one_deal_is_not_promised_to_two() {
     let mut world = World::plan().await;
     // Assets are plentiful. Alice has premiums for two deals, and Bob for one.
@@ -158,12 +198,12 @@ async fn money_for_one_deal_is_not_promised_to_two() {
         "{refusal}"
     );
     world.reaches(BOB, &second, Phase::Offered).await;
-    world.user(BOB, &format!("deal accept {second}")).fails(2, "insufficient funds");
+    world.user(BOB, &format!("deal accept {second} --yes")).fails(2, "insufficient funds");
     world.kill(BOB).await;
     world.start(BOB).await;
     world.sync().await;
     world.reaches(BOB, &second, Phase::Offered).await;
-    world.user(BOB, &format!("deal accept {second}")).fails(2, "insufficient funds");
+    world.user(BOB, &format!("deal accept {second} --yes")).fails(2, "insufficient funds");
     world.completes(&first).await;
     let third = world.deal().await;
     world.completes(&third).await;

@@ -142,7 +142,7 @@ async fn a_deal_is_made_with_tls_on_every_connection() {
     let proposed = world.user(ALICE, "deal propose two-party --delta 1h --json").json();
     let id = proposed["id"].as_str().unwrap();
     crate::cli::eventually("the offer", async || {
-        (world.user(BOB, &format!("deal accept {id}")).code == 0).then_some(())
+        (world.user(BOB, &format!("deal accept {id} --yes")).code == 0).then_some(())
     })
     .await;
     assert_eq!(world.user(ALICE, &format!("deal watch {id} --json")).json()["outcome"], "completed");

@@ -44,6 +44,40 @@ fn the_two_party_swap_pays_as_the_paper_says() {
 }
 
 #[test]
+fn the_plan_warns_of_every_asset_that_leaving_can_cost() {
+    let mut losses = 0;
+    for (name, deal) in every_example(false) {
+        let plan = deal.rules.plan();
+        for (party, own) in &plan.parties {
+            let halts = own.steps.iter().map(|step| format!("{party}:halt@{step}"));
+            let half_done = plan.parties.keys().map(|other| format!("{party}:skip@redeem/{other}"));
+            for how in halts.chain(half_done) {
+                let Ok(cast) = Deviation::parse_all(&deal.rules, &[&how]) else { continue };
+                let is_safe = deal.report(&cast).parties[party].safe;
+                assert!(is_safe || !own.offline_asset_loss.is_empty(), "{name} {how}");
+                losses += usize::from(!is_safe);
+            }
+        }
+    }
+    assert!(losses > 0);
+    assert_eq!(example("ring").rules.plan().parties["alice"].offline_asset_loss, []);
+}
+
+#[test]
+fn the_story_tells_only_what_happened() {
+    let report = run(&example("two-party"), &["alice:halt@escrow", "bob:halt@redeem"]);
+    assert!(report.verdict.starts_with("The deal was aborted after alice walked away at escrow:"));
+    let report = run(&example("two-party"), &["bob:halt@escrow"]);
+    assert!(report.timeline.iter().all(|moment| moment.kind != MomentKind::Rejected));
+}
+
+#[test]
+fn a_base_deal_that_names_no_premium_is_not_hedged() {
+    let bare = text("two-party").replace("premium = ", "# ");
+    assert!(!run(&parse(&bare, true, None), &["bob:halt@escrow"]).guarantees.hedged);
+}
+
+#[test]
 fn the_base_swap_leaves_the_victim_unpaid() {
     let report = run(&parse(text("two-party"), true, None), &["bob:halt@escrow"]);
     assert_eq!(nets(&report), ["0", "0"]);

@@ -16,7 +16,7 @@ use serde::Deserialize;
 pub struct Config {
     pub(super) data: PathBuf,
     /// Deals with a shorter Δ are refused, and a deal that names none gets at least this.
-    #[serde(default, with = "humantime_serde")]
+    #[serde(default, with = "earnest_core::duration")]
     pub(super) least_delta: Duration,
     #[serde(default = "default_max_live_deals")]
     pub(super) max_live_deals: usize,

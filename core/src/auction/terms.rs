@@ -125,7 +125,8 @@ impl Shape for Sale {
     fn exposure(&self, party: Party) -> Exposure {
         Exposure {
             online_through: if party == SELLER { BID_DEADLINE + 1 } else { self.last_step() },
-            must_relay: party != SELLER,
+            // The seller too: a winner who is declared on the lot's contract alone need not pay.
+            risks_assets: true,
             one_forfeit_per_contract: true,
         }
     }

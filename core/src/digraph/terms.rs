@@ -273,6 +273,8 @@ impl Shape for Engine {
     fn exposure(&self, party: Party) -> Exposure {
         let must_relay = self.leaders != [party];
         let online_through = if must_relay { self.last_step() } else { self.end_of_phase(3) + 1 };
-        Exposure { online_through, must_relay, one_forfeit_per_contract: false }
+        // Even a sole leader is exposed between revealing its key on one contract and on the next.
+        let risks_assets = must_relay || self.targets[party].len() > 1;
+        Exposure { online_through, risks_assets, one_forfeit_per_contract: false }
     }
 }

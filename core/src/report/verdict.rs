@@ -1,5 +1,7 @@
 //! The guarantees, and the sentence that sums a deal up.
 
+use indexmap::IndexMap;
+
 use super::{Guarantees, Outcome, PartyReport, Report};
 use crate::Decimal;
 
@@ -40,14 +42,19 @@ impl Report {
             Outcome::Aborted => "was aborted",
             Outcome::Partial => "went through only in part",
         };
-        let deviators = self.parties.iter().filter(|(_, party)| !party.compliant).map(|(name, party)| {
-            let left = party.deviations.iter().find_map(|how| how.strip_prefix("halt@"));
-            left.map_or_else(
-                || format!("{name} deviated ({})", party.deviations.join(", ")),
-                |step| format!("{name} walked away at {step}"),
-            )
-        });
-        match listed(deviators.collect()) {
+        let deviators = || self.parties.iter().filter(|(_, party)| !party.compliant);
+        let has_culprit = deviators().any(|(_, party)| party.missed.is_some());
+        let mut by_deed: IndexMap<String, Vec<String>> = IndexMap::new();
+        for (name, party) in deviators() {
+            let deed = match party.deviations.iter().find_map(|how| how.strip_prefix("halt@")) {
+                // Another party ended the deal before this one's turn to leave came.
+                Some(_) if has_culprit && party.missed.is_none() && party.deviations.len() == 1 => continue,
+                Some(step) => format!("walked away at {step}"),
+                None => format!("deviated ({})", party.deviations.join(", ")),
+            };
+            by_deed.entry(deed).or_default().push(name.clone());
+        }
+        match listed(by_deed.into_iter().map(|(deed, names)| format!("{} {deed}", listed(names))).collect()) {
             nobody if nobody.is_empty() => format!("The deal {ending}"),
             culprits => format!("The deal {ending} after {culprits}"),
         }

@@ -182,7 +182,7 @@ impl Shape for Swap {
     fn exposure(&self, party: Party) -> Exposure {
         Exposure {
             online_through: self.secret_deadline(1 - party, 0),
-            must_relay: party == 1,
+            risks_assets: party == 1,
             one_forfeit_per_contract: true,
         }
     }
