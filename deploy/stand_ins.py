@@ -105,8 +105,8 @@ def main() -> None:
     libraries = Path(output("rustc", "--print", "target-libdir").strip()).parent
     build_files = (
         build_artefacts(target)
-        # Cargo remembers these by their full paths, since they lie outside the crate that includes them.
-        | set(ROOT.glob("examples/*.toml"))
+        # Cargo remembers these by their full paths, which lead out through the crate that includes them.
+        | {ROOT / "dealfile/src", *ROOT.glob("examples/*.toml")}
         | system_files(BUILD_PACKAGES)
         | {toolchain / "bin/cargo", toolchain / "bin/rustc", *toolchain.glob("lib/*.so*")}
         | below([libraries, cargo_home / "registry/index", cargo_home / "registry/cache"])
