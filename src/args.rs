@@ -50,12 +50,14 @@ pub(crate) fn millis(text: &str) -> Result<u64, String> {
 
 /// The file at this path or, if there is none, the bundled example of this name.
 pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
-    let Some(name) = path.to_str().filter(|_| path.extension().is_none() && !path.exists()) else {
-        let bundled = path.to_str().filter(|_| path.is_dir()).and_then(Source::example);
-        return Ok(bundled.map_or_else(|| Source::read(path), Ok)?);
-    };
-    let unknown = || format!("{name:?} is neither a file nor an example; `earnest example` lists those");
-    Source::example(name).ok_or_else(|| Failure::input(unknown()))
+    let name = path.to_str().filter(|_| path.extension().is_none() && !path.is_file());
+    match name.map(|name| Source::example(name).ok_or(name)) {
+        Some(Ok(bundled)) => Ok(bundled),
+        Some(Err(name)) if !path.exists() => Err(Failure::input(format!(
+            "{name:?} is neither a file nor an example; `earnest example` lists those"
+        ))),
+        _ => Ok(Source::read(path)?),
+    }
 }
 
 impl Overrides {

@@ -22,7 +22,8 @@ use crate::{
 };
 
 pub(crate) const MAX_MESSAGE_BYTES: usize = 512 << 10;
-/// Offers that may wait, for the user or for a stranger's first deposit: from one stranger, from all strangers, and from one known peer.
+/// Offers that may wait, for the user or for a stranger's first deposit: from one stranger, from all
+/// strangers, and from one known peer.
 const OFFERS_PER_STRANGER: usize = 8;
 const OFFERS_FROM_STRANGERS: usize = 64;
 const OFFERS_PER_PEER: usize = 1024;
