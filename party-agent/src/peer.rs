@@ -153,10 +153,10 @@ impl Shared {
         id: DealId,
         offer: wire::OfferRequest,
     ) -> Result<Option<[u8; 64]>, Refusal> {
-        // The cheapest checks come first, and nobody gets a place in a peer's name without its signature.
-        self.check_capacity(&self.book())?;
-        let consent = proposers_consent(id, &offer)?;
+        // Turning an offer away costs no signature check. Nothing waits until that check has passed, so
+        // nobody keeps a place, or a turn, in a peer's name without its key.
         let _place = self.admit()?;
+        let consent = proposers_consent(id, &offer)?;
         let mut deal = if offer.terms.len() > 1024 {
             self.read_large_offer(offer, consent).await?
         } else {
