@@ -112,6 +112,13 @@ impl Node {
         self.mine(self.head().await?.timestamp + seconds).await
     }
 
+    /// Makes an empty block so many seconds after the last, whatever waits in the pool.
+    pub async fn mine_empty(&self, seconds: u64) -> Result<usize> {
+        let _faults = self.shared.faults.lock().await;
+        let head = self.head().await?;
+        self.extend(&head, head.timestamp + seconds, false).await
+    }
+
     /// Runs `work`, and makes a block one second after the last whenever it sends a transaction.
     pub async fn mining<T>(&self, work: impl Future<Output = T>) -> Result<T> {
         let mut work = std::pin::pin!(work);

@@ -1,9 +1,6 @@
 //! Whole deals through `earnest run` with real agents, as `evm/demo` plays them.
-//!
-//! They need the product's binary: `cargo build` in the root workspace, or its path in `EARNEST`.
 
 use std::collections::BTreeMap;
-use std::path::{Path, PathBuf};
 use std::process::Output;
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -14,13 +11,7 @@ use earnest_link::Chain;
 use serde_json::{Value, json};
 use tokio::process::Command;
 
-fn root() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
-}
-
-fn earnest() -> PathBuf {
-    std::env::var_os("EARNEST").map_or_else(|| root().join("target/debug/earnest"), PathBuf::from)
-}
+use crate::{earnest, root};
 
 async fn output(command: &mut Command, arguments: &str) -> Output {
     command.current_dir(root()).args(arguments.split_whitespace()).kill_on_drop(true).output().await.unwrap()
