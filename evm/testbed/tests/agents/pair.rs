@@ -1,18 +1,16 @@
 //! Alice's and Bob's standalone agents, strangers to each other, on two chains whose blocks are made by hand.
 
-use std::process::Stdio;
 use std::time::{Duration, Instant};
 
 use alloy_primitives::U256;
+use earnest_coordinator::{Daemon, Sandbox};
 use earnest_core::Agreement;
 use earnest_evm::{Config, Rpc, Wallet};
 use earnest_evm_testbed::{ETHER, Network};
 use earnest_proto::agent::v1::{self as api, Phase};
 use earnest_service::{AgentClient, Dialler, Token};
 use serde_json::{Value, json};
-use tempfile::TempDir;
-use tokio::io::{AsyncBufReadExt, BufReader};
-use tokio::process::{Child, Command};
+use tokio::process::Command;
 
 use crate::earnest;
 
@@ -33,20 +31,19 @@ pub(crate) struct Chain {
     name: &'static str,
     pub(crate) network: Network,
     pub(crate) config: Config,
+    pub(crate) rpc: Rpc,
     pub(crate) wallets: [Wallet; 2],
 }
 
 struct Agent {
-    /// Its ready line.
-    told: Value,
+    daemon: Daemon,
     client: AgentClient,
-    _process: Child,
-    _folder: TempDir,
 }
 
 pub(crate) struct Pair {
     agents: [Agent; 2],
     pub(crate) chains: [Chain; 2],
+    sandbox: Sandbox,
 }
 
 async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Option<T>) -> T {
@@ -67,40 +64,31 @@ impl Chain {
         let enrol =
             async |party: usize| network.enrol(NAMES[party], U256::from(FUNDS * ETHER)).await.unwrap();
         let wallets = [enrol(ALICE).await, enrol(BOB).await];
-        Self { name, config: Config { coin: coin.into(), ..config }, network, wallets }
-    }
-
-    pub(crate) fn rpc(&self) -> Rpc {
-        Rpc::new(self.network.node.url()).unwrap()
+        let rpc = Rpc::new(network.node.url()).unwrap();
+        Self { name, config: Config { coin: coin.into(), ..config }, network, rpc, wallets }
     }
 }
 
 impl Agent {
-    async fn start(name: &str, chains: &[Chain; 2], policy: Option<Value>) -> Self {
-        let (folder, any_port) = (tempfile::tempdir().unwrap(), json!({ "address": "127.0.0.1:0" }));
-        let mut config = json!({ "name": name, "data": "data", "control": any_port, "listen": any_port });
+    async fn start(sandbox: &Sandbox, name: &str, chains: &[Chain; 2], policy: Option<Value>) -> Self {
+        let any_port = json!({ "address": "127.0.0.1:0" });
+        let mut config = json!({ "name": name, "data": name, "control": any_port, "listen": any_port });
         for Chain { name: chain, network, config: evm, .. } in chains {
             config["chain"][chain]["evm"] = json!(Config { keystore: network.keystore(name), ..evm.clone() });
         }
         if let Some(policy) = policy {
             config["policy"] = policy;
         }
-        std::fs::write(folder.path().join("agent.toml"), toml::to_string(&config).unwrap()).unwrap();
+        let (file, data) = (format!("{name}.toml"), sandbox.path(name));
+        sandbox.write_toml(&file, &config).unwrap();
 
-        let command = |arguments: &str| {
-            let mut command = Command::new(earnest());
-            command.args(arguments.split(' ')).current_dir(&folder).env_remove("EARNEST_PASSPHRASE");
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).kill_on_drop(true);
-            command
-        };
-        assert!(command("keygen --data data").output().await.unwrap().status.success());
-        let mut process =
-            command("party-agent --supervised --config agent.toml --log-level warn").spawn().unwrap();
-        let line = BufReader::new(process.stdout.take().unwrap()).lines().next_line().await.unwrap();
-        let told: Value = serde_json::from_str(&line.expect("the agent did not start")).unwrap();
-        let token = Token::read(&folder.path().join("data/control.token")).unwrap();
-        let client = Dialler::new(told["control"].as_str().unwrap(), None).unwrap().agent(&token);
-        Self { told, client, _process: process, _folder: folder }
+        let mut keygen = Command::new(earnest());
+        keygen.args(["keygen", "--data"]).arg(&data).env_remove("EARNEST_PASSPHRASE");
+        assert!(keygen.output().await.unwrap().status.success());
+        let daemon = sandbox.spawn(name, ["party-agent", "--supervised", "--config", &file]).await.unwrap();
+        let token = Token::read(&data.join("control.token")).unwrap();
+        let client = Dialler::new(daemon.told("control"), None).unwrap().agent(&token);
+        Self { daemon, client }
     }
 
     async fn is_ready(&self) -> bool {
@@ -112,11 +100,12 @@ impl Agent {
 impl Pair {
     pub(crate) async fn start(bobs_policy: Option<Value>) -> Self {
         let chains = [Chain::start("apricot", "APR", 7).await, Chain::start("banana", "BAN", 8).await];
+        let sandbox = Sandbox::new(&earnest()).await.unwrap();
         let (alice, bob) = tokio::join!(
-            Agent::start(NAMES[ALICE], &chains, None),
-            Agent::start(NAMES[BOB], &chains, bobs_policy)
+            Agent::start(&sandbox, NAMES[ALICE], &chains, None),
+            Agent::start(&sandbox, NAMES[BOB], &chains, bobs_policy)
         );
-        let pair = Self { agents: [alice, bob], chains };
+        let pair = Self { agents: [alice, bob], chains, sandbox };
         // An agent relies on a chain only once it has seen the head move.
         let is_ready = async || {
             pair.mine().await;
@@ -172,7 +161,7 @@ impl Pair {
 
     /// Alice's agent offers `evm/native.toml` to Bob's, taking the part of the party `role` in it.
     pub(crate) async fn propose(&self, role: usize) -> Agreement {
-        let told = |field: &str| self.agents[BOB].told[field].as_str().unwrap().to_owned();
+        let told = |field: &str| self.agents[BOB].daemon.told(field).to_owned();
         let file =
             api::DealFile { content: include_bytes!("../../../native.toml").into(), ..Default::default() };
         let request = api::ProposeRequest {
@@ -219,8 +208,17 @@ impl Pair {
     /// The party's coins on each chain, rounded up to whole ones so that gas does not show.
     pub(crate) async fn holdings(&self, party: usize) -> [u128; 2] {
         let held = async |chain: &Chain| {
-            chain.rpc().balance(chain.wallets[party].address()).await.unwrap().to::<u128>().div_ceil(ETHER)
+            chain.rpc.balance(chain.wallets[party].address()).await.unwrap().to::<u128>().div_ceil(ETHER)
         };
         [held(&self.chains[APRICOT]).await, held(&self.chains[BANANA]).await]
+    }
+}
+
+/// Shows the agents' logs when a test fails.
+impl Drop for Pair {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("{}", self.sandbox.log());
+        }
     }
 }

@@ -63,7 +63,7 @@ async fn an_offer_whose_contract_was_called_already_is_not_signed() {
     let (banana, action, contract) = (&pair.chains[BANANA], Action::Lock { level: 1 }, 1);
     let amount = deal.rules.demand(contract, action, &Signers::none()).unwrap().amount;
     let call = Call { action, amount, signers: Signers::none() };
-    let mut alice = Caller::new(banana.rpc(), &banana.config, banana.wallets[ALICE].clone()).unwrap();
+    let mut alice = Caller::new(banana.rpc.clone(), &banana.config, banana.wallets[ALICE].clone()).unwrap();
     alice.call(&deal, contract, &call, &Proof::default()).await.unwrap();
     assert_eq!(pair.tick().await, one_on(BANANA));
 
