@@ -106,8 +106,9 @@ def main() -> None:
     build_files = (
         build_artefacts(target)
         # Cargo remembers these by their full paths, which lead out through the crate that includes them.
-        | {ROOT / "dealfile/src", *ROOT.glob("examples/*.toml")}
+        | {ROOT / "crates/dealfile/src", *ROOT.glob("examples/*.toml")}
         | system_files(BUILD_PACKAGES)
+        | {Path("/etc/ssl/certs/ca-certificates.crt")}
         | {toolchain / "bin/cargo", toolchain / "bin/rustc", *toolchain.glob("lib/*.so*")}
         | below([libraries, cargo_home / "registry/index", cargo_home / "registry/cache"])
     )

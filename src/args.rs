@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use earnest_core::{Scheme, limits};
 use earnest_dealfile::{DealFile, Options, Source};
 
-use crate::output::Failure;
+use crate::output::{Failure, warn};
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub(crate) enum SchemeArg {
@@ -60,6 +60,13 @@ pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
     }
 }
 
+/// Reads a deal, and passes its warnings on to the user.
+pub(crate) fn read_deal(source: &Source, options: &Options) -> Result<DealFile, Failure> {
+    let file = DealFile::parse(source, options)?;
+    file.warnings.iter().for_each(|text| warn(text));
+    Ok(file)
+}
+
 impl Overrides {
     pub(crate) fn options(&self) -> Options {
         let scheme = self.scheme.map(|scheme| match scheme {
@@ -74,7 +81,7 @@ impl Overrides {
 impl DealArgs {
     /// Reads the deal for a rehearsal.
     pub(crate) fn load(&self) -> Result<DealFile, Failure> {
-        Ok(DealFile::parse(&deal_source(&self.deal)?, &self.overrides.options())?)
+        read_deal(&deal_source(&self.deal)?, &self.overrides.options())
     }
 
     /// The deal as a request to an agent, which reads it against its own chains.

@@ -1,27 +1,23 @@
 //! The `earnest` command line: it parses, calls a crate, and prints.
 
-mod agent_setup;
 mod args;
-mod bench;
-mod check;
-mod client;
-mod coordinator;
-mod daemons;
-mod deal;
 mod evm;
 mod output;
-mod plan;
-mod quote;
-mod replay;
-mod run;
-mod sim;
-mod soak;
-mod sweep;
+mod price;
+mod prove;
+mod rehearse;
+mod serve;
+mod trade;
 
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use output::{Exit, Failure, say};
+use price::{plan, quote};
+use prove::{check, soak, sweep};
+use rehearse::{bench, run};
+use serve::{agent_setup, coordinator, daemons, init};
+use trade::{client, deal, funds, upkeep};
 
 /// Under load, the system's allocator takes a fifth of a daemon's time.
 #[global_allocator]
@@ -59,6 +55,8 @@ enum Command {
         /// Such as two-party
         name: Option<String>,
     },
+    /// Make a key and a commented agent.toml
+    Init(init::Args),
     /// Make an agent's key
     Keygen(agent_setup::KeygenArgs),
     /// Propose, accept and follow deals through your agent
@@ -66,12 +64,20 @@ enum Command {
     /// Show what your agent owns
     Balance(client::Connection),
     /// Draw development funds for your agent
-    Faucet(client::FaucetArgs),
-    /// Show your agent's key and the state of its chains
+    Faucet(funds::FaucetArgs),
+    /// Pay an account out of what no deal has set aside
+    Send(funds::SendArgs),
+    /// Show your agent's key, its health and the state of its chains; exits 3 if it is not doing its job
     Status(client::Connection),
-    /// Copy your running agent's key and deals to a new folder
-    Backup(client::BackupArgs),
-    /// Make keys for EVM chains, and deploy the swap contract on one
+    /// Copy your running agent's key, deals and configuration to a new folder
+    Backup(upkeep::BackupArgs),
+    /// Find your key's unsettled deals on the chains, and have your agent take them up
+    Recover(client::Connection),
+    /// Have your agent read its peers, policy and limits again, as SIGHUP does
+    Reload(client::Connection),
+    /// Have your agent finish its live deals and take no new ones
+    Drain(upkeep::DrainArgs),
+    /// Make keys for EVM chains, and deploy the contracts on one
     Evm(evm::Args),
     /// Ask any daemon whether it is serving
     Health(client::HealthArgs),
@@ -126,12 +132,17 @@ fn main() -> ExitCode {
         Command::Quote(args) => quote::quote(&args),
         Command::Bench(args) => block_on(bench::bench(args)),
         Command::Example { name } => example(name.as_deref()),
+        Command::Init(args) => init::init(&args),
         Command::Keygen(args) => agent_setup::keygen(&args),
         Command::Deal(args) => block_on(deal::deal(args)),
-        Command::Balance(args) => block_on(client::balance(args)),
-        Command::Faucet(args) => block_on(client::faucet(args)),
-        Command::Status(args) => block_on(client::status(args)),
-        Command::Backup(args) => block_on(client::backup(args)),
+        Command::Balance(args) => block_on(funds::balance(args)),
+        Command::Faucet(args) => block_on(funds::faucet(args)),
+        Command::Status(args) => block_on(upkeep::status(args)),
+        Command::Backup(args) => block_on(upkeep::backup(args)),
+        Command::Recover(args) => block_on(upkeep::recover(args)),
+        Command::Send(args) => block_on(funds::send(args)),
+        Command::Reload(args) => block_on(upkeep::reload(args)),
+        Command::Drain(args) => block_on(upkeep::drain(args)),
         Command::Evm(args) => block_on(evm::evm(args)),
         Command::Health(args) => block_on(client::health(args)),
         Command::ChainNode(args) => block_on(daemons::chain_node(args)),
@@ -139,5 +150,7 @@ fn main() -> ExitCode {
         Command::Coordinator(args) => block_on(coordinator::serve(args)),
         Command::Janitor => earnest_coordinator::janitor().map(|()| Exit::Held).map_err(Failure::unfinished),
     };
-    result.unwrap_or_else(Failure::report).into()
+    let exit = result.unwrap_or_else(Failure::report);
+    earnest_service::flush_output();
+    exit.into()
 }

@@ -59,8 +59,12 @@ impl Failure {
         Self { exit: Exit::Unfinished, message: message.to_string() }
     }
 
+    pub(crate) fn into_message(self) -> String {
+        self.message
+    }
+
     pub(crate) fn report(self) -> Exit {
-        let _ = writeln!(std::io::stderr(), "error: {}", self.message);
+        earnest_service::print_error(&format!("error: {}", self.message));
         self.exit
     }
 }
@@ -97,6 +101,11 @@ impl From<Status> for Failure {
             _ => Self::unfinished(text),
         }
     }
+}
+
+/// Prints a warning on stderr, which leaves JSON on stdout clean.
+pub(crate) fn warn(text: &str) {
+    let _ = writeln!(std::io::stderr(), "warning: {text}");
 }
 
 /// Prints one JSON document.

@@ -14,7 +14,9 @@ use prost::Message;
 use crate::genesis::ChainSpec;
 
 const MAX_TRANSACTION_BYTES: usize = 1 << 20;
-const MEMPOOL_BYTES: usize = 64 << 20;
+/// The mempool holds this many bytes, or else this many for each transaction that its limit allows.
+const LEAST_MEMPOOL_BYTES: usize = 64 << 20;
+const BYTES_PER_PLACE: usize = 1 << 10;
 
 /// What a well-formed transaction asks for.
 #[derive(Debug)]
@@ -123,7 +125,8 @@ impl Mempool {
             return Ok(());
         }
         let bytes = self.bytes + pending.transaction.body.len();
-        if self.queue.len() >= limit || bytes > MEMPOOL_BYTES {
+        if self.queue.len() >= limit || bytes > limit.saturating_mul(BYTES_PER_PLACE).max(LEAST_MEMPOOL_BYTES)
+        {
             return Err(Rejection::MempoolFull);
         }
         self.ids.insert(pending.id);

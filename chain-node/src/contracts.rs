@@ -2,7 +2,7 @@
 
 use std::{collections::HashMap, sync::Arc};
 
-use earnest_core::{Agreement, Amount, ContractId, DealId, Funds, State};
+use earnest_core::{Agreement, Amount, Commitments, ContractId, DealId, Funds, State};
 use earnest_proto::{
     ContractAddress, decode_call,
     ledger::v1::{TransactionBody, transaction_body::Kind},
@@ -30,6 +30,7 @@ pub(crate) struct Contract {
     /// The number of its asset on this chain.
     asset: u32,
     pub(crate) state: State,
+    pub(crate) commitments: Commitments,
     pub(crate) asset_held: Amount,
     pub(crate) premium_held: Amount,
     pub(crate) calls: Vec<Location>,
@@ -55,8 +56,8 @@ impl Contract {
         };
         match (number(&coin.coin, coin.decimals), number(&asset.symbol, asset.decimals)) {
             (Some(0), Some(asset)) => {
-                let (state, asset_held, premium_held, calls) = Default::default();
-                Ok(Self { agreement, asset, state, asset_held, premium_held, calls })
+                let (state, commitments, asset_held, premium_held, calls) = Default::default();
+                Ok(Self { agreement, asset, state, commitments, asset_held, premium_held, calls })
             }
             _ => {
                 Err("the terms name a coin or an asset that this chain lacks, or give it other decimals"
@@ -131,12 +132,13 @@ impl Contracts {
         let Some(Kind::Invoke(invocation)) = first.kind else { return Err(damaged()) };
         let mut contract = open(&invocation.terms).map_err(|_| damaged())?;
         for receipt in stored.iter().map(|each| &each.receipt) {
-            let (call, _) =
+            let (call, proof) =
                 receipt.call.as_ref().and_then(|call| decode_call(call).ok()).ok_or_else(damaged)?;
             let (terms, state) = (&contract.agreement, &mut contract.state);
             let (step, sender) =
                 (terms.clock().step_at(receipt.time_ms), terms.party_with_key(&receipt.sender));
             terms.rules.apply(address.contract, state, step, sender, &call).map_err(|_| damaged())?;
+            contract.commitments.add(&call, &proof);
         }
         let (asset_held, premium_held) =
             Amount::new(asset_held).zip(Amount::new(premium_held)).ok_or_else(damaged)?;

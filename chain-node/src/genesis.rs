@@ -9,6 +9,7 @@ use earnest_core::{Amount, Decimal, check_name, fold_name, limits, sha256};
 use earnest_proto::ledger::v1 as wire;
 use prost::Message;
 use serde::{Deserialize, Deserializer};
+use toml::value::{Datetime, Offset};
 
 use crate::NodeError;
 
@@ -38,15 +39,45 @@ pub struct GenesisFile {
     pub balances: Vec<BalanceEntry>,
 }
 
-/// Reads a time in UTC, in quotes or as TOML's own date-time.
+/// Reads a time, in quotes or as TOML's own date-time.
 fn timestamp<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<SystemTime>, D::Error> {
     let text = match toml::Value::deserialize(deserializer)? {
         toml::Value::String(text) => text,
         toml::Value::Datetime(time) => time.to_string(),
         _ => String::new(),
     };
-    let wrong = |_| serde::de::Error::custom("write a time in UTC, such as 2026-01-01T00:00:00Z");
-    humantime::parse_rfc3339_weak(&text).map(Some).map_err(wrong)
+    let wrong = "write a time since 1970, such as 2026-01-01T00:00:00Z or 2026-01-01T02:00:00+02:00";
+    parse_time(&text).map(Some).ok_or_else(|| serde::de::Error::custom(wrong))
+}
+
+/// A time with no offset is in UTC, and a date alone is its midnight.
+fn parse_time(text: &str) -> Option<SystemTime> {
+    if let Ok(time) = humantime::parse_rfc3339_weak(text) {
+        return Some(time);
+    }
+    let Datetime { date, time, offset } = as_toml_time(text).parse().ok()?;
+    let midnight = humantime::parse_rfc3339(&format!("{}T00:00:00Z", date?)).ok()?;
+    let since_midnight = time.map_or(Duration::ZERO, |time| {
+        let minutes = 60 * u64::from(time.hour) + u64::from(time.minute);
+        Duration::new(60 * minutes + u64::from(time.second.unwrap_or(0)), time.nanosecond.unwrap_or(0))
+    });
+    let east_minutes = if let Some(Offset::Custom { minutes }) = offset { minutes } else { 0 };
+    let shift = Duration::from_secs(60 * u64::from(east_minutes.unsigned_abs()));
+    let local = midnight.checked_add(since_midnight)?;
+    let utc = if east_minutes > 0 { local.checked_sub(shift) } else { local.checked_add(shift) };
+    utc.filter(|utc| *utc >= UNIX_EPOCH)
+}
+
+/// Respells an offset that is written as `date` prints it: `UTC`, `+0200` or `+02`, after a space or not.
+fn as_toml_time(text: &str) -> String {
+    let text = text.trim().to_uppercase().replace("UTC", "Z").replace(" Z", "Z");
+    let sign = text.rfind(['+', '-']).filter(|&sign| text[..sign].contains(':'));
+    let Some((time, offset)) = sign.map(|sign| text.split_at(sign)) else { return text };
+    match offset.split_at_checked(3) {
+        Some((hours, "")) => format!("{}{hours}:00", time.trim_end()),
+        Some((hours, minutes)) => format!("{}{hours}:{}", time.trim_end(), minutes.trim_start_matches(':')),
+        None => text,
+    }
 }
 
 fn default_inclusion_blocks() -> u32 {
@@ -83,6 +114,12 @@ pub struct BalanceEntry {
     pub amount: Decimal,
 }
 
+impl BalanceEntry {
+    fn is_in(&self, asset: &AssetEntry) -> bool {
+        fold_name(&self.asset) == fold_name(&asset.symbol)
+    }
+}
+
 pub(crate) fn millis(time: SystemTime) -> u64 {
     time.duration_since(UNIX_EPOCH).map_or(0, |since| u64::try_from(since.as_millis()).unwrap_or(u64::MAX))
 }
@@ -101,8 +138,7 @@ impl GenesisFile {
             return Err(wrong(format!("a chain has at most {} tokens", limits::TRANSFERS)));
         }
         let entries = || [&self.coin].into_iter().chain(&self.tokens);
-        if let Some(stray) =
-            self.balances.iter().find(|balance| entries().all(|entry| entry.symbol != balance.asset))
+        if let Some(stray) = self.balances.iter().find(|balance| entries().all(|entry| !balance.is_in(entry)))
         {
             return Err(wrong(format!(
                 "a balance is in {:?}, which is neither the coin nor a token",
@@ -119,7 +155,7 @@ impl GenesisFile {
                 return Err(wrong(format!("{symbol} has more than {} decimals", limits::DECIMALS)));
             }
             let mut supply = Amount::ZERO;
-            let owned = self.balances.iter().filter(|balance| balance.asset == *symbol);
+            let owned = self.balances.iter().filter(|balance| balance.is_in(entry));
             for (account, amount) in owned.map(|b| (Some(&b.account), b.amount)).chain([(None, entry.faucet)])
             {
                 let units = amount
@@ -129,7 +165,7 @@ impl GenesisFile {
                     .checked_add(units)
                     .ok_or_else(|| wrong(format!("the supply of {symbol} overflows")))?;
                 let account = account.map_or(Ok(Vec::new()), |text| {
-                    let key = hex::decode(text).ok().filter(|key| key.len() == 32);
+                    let key = hex::decode(text.trim()).ok().filter(|key| key.len() == 32);
                     key.ok_or_else(|| wrong(format!("the account {text:?} is not 64 hex digits")))
                 })?;
                 grants.push(wire::Grant { account, asset: symbol.clone(), amount: units.to_string() });
@@ -186,13 +222,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_start_is_read_with_or_without_quotes() {
+    fn a_start_is_read_with_or_without_quotes_and_at_any_offset() {
         let start = |time: &str| {
             let text = format!("name = 'c'\nblock_interval = '1s'\nstart = {time}\ncoin.symbol = 'C'");
             toml::from_str::<GenesisFile>(&text).ok()?.start.map(millis)
         };
         assert_eq!(start("2001-01-01T00:00:00Z"), Some(978_307_200_000));
         assert_eq!(start("'2001-01-01T00:00:00Z'"), Some(978_307_200_000));
-        assert_eq!([start("2001-01-01T00:00:00+02:00"), start("7")], [None; 2]);
+        for time in [
+            "2001-01-01T02:00:00+02:00",
+            "'2001-01-01 02:00:00 +0200'",
+            "'2000-12-31T23:00:00-01'",
+            "'2001-01-01 00:00:00 utc'",
+            "'2000-12-31 18:30-05:30'",
+            "'2001-01-01t00:00:00z'",
+            "2001-01-01",
+        ] {
+            assert_eq!(start(time), Some(978_307_200_000), "{time}");
+        }
+        assert_eq!([start("1970-01-01T00:00:00+02:00"), start("'01/02/2001'"), start("7")], [None; 3]);
     }
 }

@@ -1,6 +1,6 @@
 //! Runs one block's transactions. Each either does all that it says or changes no balance.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 
 use earnest_core::{Amount, Call, Proof};
 use earnest_proto::{
@@ -50,11 +50,12 @@ struct Ledger<'a> {
     contract_table: Table<'a, &'static [u8; 44], ContractRow>,
     included_table: Table<'a, Location, &'static [u8]>,
     /// The balances and contracts that this block has touched. Each is written once, at its end.
-    balances: HashMap<(Account, u32), Amount>,
+    balances: BTreeMap<(Account, u32), Amount>,
     called: BTreeMap<[u8; 44], ContractAddress>,
 }
 
 /// Runs and writes the transactions of the block at `height`, leaving out any that a block holds already.
+/// An expired one that carries a secret is left out too, since a block would publish the secret for nothing.
 pub(crate) fn run(
     write: &WriteTransaction,
     chain: &ChainSpec,
@@ -69,11 +70,15 @@ pub(crate) fn run(
         balance_table: write.open_table(BALANCES)?,
         contract_table: write.open_table(CONTRACTS)?,
         included_table: write.open_table(INCLUDED)?,
-        balances: HashMap::new(),
+        balances: BTreeMap::new(),
         called: BTreeMap::new(),
     };
     let (mut block, mut encoded) = (Vec::with_capacity(transactions.len()), Vec::new());
     for pending in transactions {
+        let has_secret = matches!(&pending.order, Order::Invoke { proof, .. } if !proof.secret.is_empty());
+        if has_secret && pending.expires_ms < chain.time_of(height) {
+            continue;
+        }
         let at = (height, block.len() as u32);
         let earlier = ids.insert(&pending.id.0, at)?.map(|earlier| earlier.value());
         if let Some(earlier) = earlier {
@@ -124,7 +129,7 @@ impl Ledger<'_> {
     }
 
     fn balance(&mut self, account: Account, asset: u32) -> Result<&mut Amount, NodeError> {
-        use std::collections::hash_map::Entry;
+        use std::collections::btree_map::Entry;
         Ok(match self.balances.entry((account, asset)) {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(place) => {
@@ -201,7 +206,7 @@ impl Ledger<'_> {
         out.audience = if party.is_some() { audience() } else { Vec::new() };
         out.receipt.sequence = contract.calls.len() as u32;
         agreement.rules.check(id, &contract.state, step, party, call).map_err(refused)?;
-        agreement.verify(id, call, proof).map_err(refused)?;
+        agreement.verify_against(&contract.commitments, id, call, proof).map_err(refused)?;
         let payouts = agreement.rules.apply(id, &mut contract.state, step, party, call).map_err(refused)?;
 
         let unbalanced = || NodeError::Damaged("a contract's money does not add up");
@@ -221,6 +226,7 @@ impl Ledger<'_> {
         if party.is_none() {
             out.audience = audience();
         }
+        contract.commitments.add(call, proof);
         contract.calls.push(at);
         self.contracts.put(address, contract);
         self.called.insert(address.to_bytes(), address);

@@ -1,7 +1,5 @@
 //! The node's tables, format 1. Empty blocks are not stored: they follow from the last full one.
 
-use std::path::Path;
-
 use earnest_proto::ledger::v1::{Genesis, Header};
 use prost::Message;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition};
@@ -11,7 +9,7 @@ use crate::{GenesisFile, NodeError, block::Included, genesis::ChainSpec};
 /// A block's height and a place in it.
 pub(crate) type Location = (u64, u32);
 
-/// The encoded genesis, and the height of the head.
+/// The encoded genesis, and the height of the head when the last full block was made.
 const GENESIS: TableDefinition<(), &[u8]> = TableDefinition::new("genesis");
 pub(crate) const HEAD: TableDefinition<(), u64> = TableDefinition::new("head");
 /// The header of block 0 and of each block with transactions.
@@ -26,8 +24,6 @@ pub(crate) const BALANCES: TableDefinition<(&[u8], u32), u128> = TableDefinition
 /// stored, because replaying those calls gives it.
 pub(crate) const CONTRACTS: TableDefinition<&[u8; 44], ContractRow> = TableDefinition::new("contracts");
 pub(crate) type ContractRow = (u128, u128, Vec<Location>);
-
-const CACHE_BYTES: usize = 32 << 20;
 
 macro_rules! storage_errors {
     ($($error:ident),*) => {$(
@@ -64,20 +60,22 @@ pub(crate) fn head_height(read: &ReadTransaction) -> Result<u64, NodeError> {
     Ok(read.open_table(HEAD)?.get(())?.map_or(0, |height| height.value()))
 }
 
-/// Opens the chain that `file` describes, or starts it at `now_ms`.
-pub(crate) fn open(path: &Path, file: &GenesisFile, now_ms: u64) -> Result<(Database, ChainSpec), NodeError> {
-    let database = earnest_service::open_database(path, CACHE_BYTES)?;
+/// Opens the chain that `file` describes, or starts it at `now_ms`. The flag says that it was started.
+pub(crate) fn open(
+    database: &Database,
+    file: &GenesisFile,
+    now_ms: u64,
+) -> Result<(ChainSpec, bool), NodeError> {
     let stored: Option<Genesis> = match database.begin_read()?.open_table(GENESIS) {
         Err(redb::TableError::TableDoesNotExist(_)) => None,
         table => table?.get(())?.map(|bytes| decode(bytes.value())).transpose()?,
     };
     let chain = ChainSpec::new(file.resolve(stored.as_ref().map_or(now_ms, |genesis| genesis.start_ms))?);
     match stored {
-        Some(stored) if stored != chain.genesis => return Err(NodeError::OtherGenesis),
-        Some(_) => {}
-        None => start(&database, &chain)?,
+        Some(stored) if stored != chain.genesis => Err(NodeError::OtherGenesis),
+        Some(_) => Ok((chain, false)),
+        None => start(database, &chain).map(|()| (chain, true)),
     }
-    Ok((database, chain))
 }
 
 fn start(database: &Database, chain: &ChainSpec) -> Result<(), NodeError> {

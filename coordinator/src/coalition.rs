@@ -6,7 +6,7 @@
 use std::{collections::BTreeMap, path::Path};
 
 use earnest_checker::Cue;
-use earnest_core::{Action, Agreement, Deviation, Party, Proof, Rules, Set, report::Moment};
+use earnest_core::{Action, Agreement, Deviation, Envelope, Party, Proof, Rules, Set, report::Moment};
 use earnest_link::{Chain, Contract, Ledger, Outgoing};
 use earnest_service::Dialler;
 use ed25519_dalek::SigningKey;
@@ -41,6 +41,17 @@ impl Coalition<'_> {
         (0..rules.deal().parties.len()).map(idle).collect()
     }
 
+    /// The proof of a commitment or an opening. A commitment is to the bid that the script goes on to open.
+    fn seal(&self, agreement: &Agreement, sender: &Keys, cue: &Cue) -> Option<Proof> {
+        let envelope = Envelope::new(&sender.signing, agreement.id(), cue.sender);
+        if let Action::Open { .. } = cue.call.action {
+            return Some(envelope.open(cue.call.amount));
+        }
+        let opening = cue.call.action.opening()?;
+        let opened = self.script.iter().find(|later| later.call.action == opening).unwrap_or(cue);
+        Some(envelope.commit(opened.call.amount))
+    }
+
     /// Sends each call in its block. `folders` has each party's, and `urls` each chain's node.
     pub(crate) async fn perform(
         &self,
@@ -71,10 +82,14 @@ impl Coalition<'_> {
             while session.heads().await?[site.chain].next_ms <= session.skip_limit_ms {
                 session.advance().await?.iter().for_each(&mut tell);
             }
+            // A script may use a secret in the very block that first shows it, and this coalition reads no mempool.
+            if !is_whole(&prove(session, &members, cue), cue) {
+                session.advance().await?.iter().for_each(&mut tell);
+            }
             let outgoing = Outgoing {
                 contract: Contract { agreement: agreement.clone(), id: cue.contract },
                 call: cue.call.clone(),
-                proof: prove(session, &members, cue),
+                proof: self.seal(&agreement, sender, cue).unwrap_or_else(|| prove(session, &members, cue)),
                 deadline_ms: u64::MAX,
                 is_open: session.history().accepted(cue.contract) > 0,
             };
@@ -87,6 +102,11 @@ impl Coalition<'_> {
         session.skip_limit_ms = u64::MAX;
         Ok(())
     }
+}
+
+fn is_whole(proof: &Proof, cue: &Cue) -> bool {
+    let lacks_secret = matches!(cue.call.action, Action::Reveal { .. }) && proof.secret.is_empty();
+    !lacks_secret && proof.signatures.len() == cue.call.signers.len()
 }
 
 /// As much of a call's proof as the chains have shown and the members can add.

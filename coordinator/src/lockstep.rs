@@ -4,7 +4,7 @@
 use earnest_link::Head;
 use futures::future::try_join_all;
 
-use crate::{RunError, Session, network::PATIENCE};
+use crate::{RunError, Session, member::PATIENCE};
 
 impl Session {
     /// Listens until every chain is known to be at its height in `heights`, or past it.

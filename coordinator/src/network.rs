@@ -4,44 +4,19 @@ use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
 use earnest_core::{Agreement, Amount, Deviation, Funds, Party, fold_name};
 use earnest_dealfile::DealFile;
-use earnest_link::{Chain, ChainInfo, KnownChain};
+use earnest_link::{Chain, KnownChain};
 use earnest_proto::{
-    agent::v1::{self as api, Phase, propose_request::Source},
-    encode_deal, open_terms,
+    agent::v1::{self as api, Phase},
+    encode_any_deal, open_terms,
 };
-use earnest_service::AgentClient;
 use futures::future::try_join_all;
-use tonic::{Code, Response, Status};
+use tonic::Code;
 
-use crate::{RunError, Session, session::Streams};
-
-const POLL: Duration = Duration::from_millis(10);
-/// How long a daemon may be away, as during a restart.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
-
-/// A running agent.
-#[derive(Clone, Debug)]
-pub struct Member {
-    /// The party that it plays in deal files.
-    pub name: String,
-    /// Its control API.
-    pub client: AgentClient,
-    /// Where other agents reach it.
-    pub peer_url: String,
-}
-
-/// A connected chain.
-#[derive(Clone)]
-pub(crate) struct Link {
-    pub(crate) chain: Arc<dyn Chain>,
-    pub(crate) info: ChainInfo,
-}
-
-impl Link {
-    pub(crate) fn name(&self) -> &str {
-        &self.info.known.name
-    }
-}
+use crate::{
+    Member, RunError, Session,
+    member::{PATIENCE, POLL},
+    session::{Link, Streams},
+};
 
 /// Running chains and agents.
 #[derive(Clone)]
@@ -49,53 +24,6 @@ pub struct Network {
     links: Vec<Link>,
     members: Vec<Member>,
     notice_ms: u64,
-}
-
-impl Member {
-    /// Makes a call that is safe to repeat, again and again while the agent is away or busy.
-    pub(crate) async fn call<T, F>(&self, call: impl Fn(AgentClient) -> F) -> Result<T, RunError>
-    where
-        F: Future<Output = Result<Response<T>, Status>>,
-    {
-        let until = tokio::time::Instant::now() + PATIENCE;
-        let passing =
-            [Code::Unavailable, Code::Unknown, Code::Cancelled, Code::ResourceExhausted, Code::Internal];
-        loop {
-            match tokio::time::timeout_at(until, call(self.client.clone())).await {
-                Ok(Ok(response)) => return Ok(response.into_inner()),
-                Ok(Err(status))
-                    if passing.contains(&status.code())
-                        && tokio::time::Instant::now() + 100 * POLL < until => {}
-                Ok(Err(status)) => return Err(RunError::agent(&self.name)(status)),
-                Err(_) => {
-                    return Err(RunError::agent(&self.name)(Status::deadline_exceeded("it does not answer")));
-                }
-            }
-            tokio::time::sleep(POLL).await;
-        }
-    }
-
-    pub(crate) async fn status(&self) -> Result<api::GetStatusResponse, RunError> {
-        self.call(|mut client| async move { client.get_status(api::GetStatusRequest {}).await }).await
-    }
-
-    /// Waits until the agent has seen these blocks and sent all that they call for.
-    pub async fn sync(&self, heights: &[(String, u64)]) -> Result<(), RunError> {
-        let request = || api::SyncRequest { heights: heights.iter().cloned().collect() };
-        self.call(|mut client| async move { client.sync(request()).await }).await.map(drop)
-    }
-
-    /// The deal's summary, unless the agent has not heard of it.
-    async fn summary(&self, id: &str) -> Result<Option<api::Summary>, RunError> {
-        match self
-            .call(|mut client| async move { client.get_deal(api::GetDealRequest { id: id.into() }).await })
-            .await
-        {
-            Ok(found) => Ok(found.details.and_then(|details| details.summary)),
-            Err(RunError::Agent { status, .. }) if status.code() == Code::NotFound => Ok(None),
-            Err(error) => Err(error),
-        }
-    }
 }
 
 /// What a party needs for a deal, by the chain's place in the deal and by symbol, in base units.
@@ -109,10 +37,9 @@ pub(crate) fn needs(file: &DealFile, party: Party) -> BTreeMap<(usize, &str), Am
     needs
 }
 
-/// A party's bid, unless it is absent or below the reserve.
+/// A party's bid, unless it is absent or out of range.
 pub(crate) fn bid_of(file: &DealFile, party: Party) -> Option<Amount> {
-    let earnest_core::Kind::Auction(auction) = &file.rules.deal().kind else { return None };
-    file.bids.get(party).copied().flatten().filter(|&bid| bid >= auction.reserve)
+    file.rules.deal().bidding()?.bid_of(party, file.bids.get(party).copied().flatten())
 }
 
 fn play(file: &DealFile, cast: &[Vec<Deviation>], party: Party) -> api::Play {
@@ -201,7 +128,7 @@ impl Network {
             })
         }));
         let mut request = api::ProposeRequest {
-            source: Some(Source::Deal(encode_deal(file.rules.deal()))),
+            source: Some(encode_any_deal(file.rules.deal()).into()),
             me: file.rules.name(0).into(),
             contacts: contacts.await?,
             start_in_ms: 0,
@@ -209,9 +136,7 @@ impl Network {
         };
         // The start is as near as will do, since steps count from it. If it proves too near, it is moved out.
         let is_manual = links.iter().all(|link| link.info.manual);
-        // An EVM chain's time moves by whole seconds or more, and would leap over a start as near as that.
-        let leaps = links.iter().filter(|link| !link.info.accounts_are_keys);
-        let leap_ms = leaps.map(|link| link.info.known.block_interval_ms.saturating_mul(10)).max();
+        let leap_ms = links.iter().map(|link| link.chain.least_notice_ms()).max();
         let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2).max(self.notice_ms);
         // A lapsed offer holds its funds for up to a step, so where steps are long it pays to allow more at once.
         let least_ms = least_ms.max((file.rules.deal().delta_ms / 8).min(20_000));
@@ -220,6 +145,7 @@ impl Network {
                 if is_manual { 0 } else { least_ms + ((50 + 50 * members.len() as u64) << (3 * attempt)) };
             match agree(file, cast, &members, &request).await {
                 Ok(agreement) => {
+                    let agreement = with_unit_name(agreement, file);
                     let bids = (0..members.len()).map(|party| bid_of(file, party)).collect();
                     return Ok(Session::new(agreement, links, members, streams, cast.to_vec(), bids));
                 }
@@ -253,6 +179,15 @@ impl Network {
         let streams = Streams::open(&links);
         Ok(Session::new(agreement, links, members, streams, cast, bids))
     }
+}
+
+/// Signed terms do not name the premium unit, so the file's own rules stand in for their equals.
+fn with_unit_name(agreement: Agreement, file: &DealFile) -> Agreement {
+    if agreement.rules.deal() != file.rules.deal() {
+        return agreement;
+    }
+    let terms = earnest_core::Terms { rules: file.rules.clone(), ..(*agreement).clone() };
+    Agreement::new(terms, agreement.encoded().to_vec()).unwrap_or(agreement)
 }
 
 /// Waits until every party has the deal's money free. `source` says where that is to come from.

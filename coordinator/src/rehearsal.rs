@@ -176,8 +176,8 @@ impl<'a> Stage<'a> {
                     let before = opening
                         .map_or(funded.get(&(index, asset.symbol.as_str())), |opening| opening.get(place));
                     let change = balance.signed() - before.copied().map_or(0, Amount::signed);
-                    let calls = if place == 0 { rules.steps(party).len() as i128 } else { 0 };
-                    let most_fees = link.info.fee_reserve.signed().saturating_mul(calls);
+                    let most_fees =
+                        if place == 0 { link.most_fees(session.agreement(), index, party) } else { 0 };
                     if !(flow.saturating_sub(most_fees)..=flow).contains(&change) {
                         let name = rules.name(party);
                         return Err(RunError::Inconsistent(format!(

@@ -7,14 +7,35 @@ use earnest_core::{
     report::{Moment, Report},
 };
 use earnest_link::{
-    ChainError, ChainInfo, Contract, Event, Follower, Head, Outgoing, Replayed, Update, Watcher, follow,
+    Chain, ChainError, ChainInfo, Contract, Event, Follower, Head, Outgoing, Replayed, Update, Watcher,
+    follow,
 };
 use tokio::sync::mpsc;
 
-use crate::{
-    Member, RunError,
-    network::{Link, PATIENCE},
-};
+use crate::{Member, RunError, member::PATIENCE};
+
+/// A connected chain.
+#[derive(Clone)]
+pub(crate) struct Link {
+    pub(crate) chain: Arc<dyn Chain>,
+    pub(crate) info: ChainInfo,
+}
+
+impl Link {
+    pub(crate) fn name(&self) -> &str {
+        &self.info.known.name
+    }
+
+    /// The most that a party can pay in fees on this chain, whose place in the deal is `chain`.
+    pub(crate) fn most_fees(&self, terms: &Agreement, chain: usize, party: Party) -> i128 {
+        let for_each_step =
+            self.info.fee_reserve.signed().saturating_mul(terms.rules.steps(party).len() as i128);
+        let here =
+            terms.rules.contracts_of(party).iter().filter(|&&id| terms.rules.sites()[id].chain == chain);
+        here.map(|&id| self.chain.most_fees(terms, id, party).map_or(for_each_step, Amount::signed))
+            .fold(0, i128::saturating_add)
+    }
+}
 
 enum News {
     Update(Update),

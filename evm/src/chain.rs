@@ -1,39 +1,59 @@
 //! An EVM chain behind the trait through which agents reach any chain.
 
-use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::Duration;
 
 use alloy_primitives::{Address, U256};
 use async_trait::async_trait;
-use earnest_core::{Amount, ContractId, DealId, Terms, limits};
-use earnest_link::{Chain, ChainError, ChainInfo, Contract, Event, KnownAsset, KnownChain, Outgoing, Update};
+use earnest_core::{Action, Amount, ContractId, DealId, Party, Rules, Terms};
+use earnest_link::{
+    Chain, ChainError, ChainInfo, Contract, Event, Glimpse, KnownChain, Outgoing, Remnant, Undelivered,
+    Update,
+};
+use earnest_service::lock;
 use futures::StreamExt;
 use futures::stream::BoxStream;
-use tokio::sync::{Mutex, watch};
+use tokio::sync::watch;
+use tokio::time::Instant;
 
-use crate::config::millis;
-use crate::contract::{self, Erc20, HedgedSwap};
-use crate::rpc::Header;
-use crate::{Caller, Config, Error, Follower, Leg, Rpc, Wallet, caller, check_supported, leg, read_password};
-
-/// Every EVM chain counts its coin in wei.
-const COIN_DECIMALS: u8 = 18;
-
-/// How often in a row a node's answers may disagree before that is reported.
-const UNSTEADY_LOOKS: u32 = 8;
-
-type Watched = BTreeMap<(DealId, ContractId), Contract>;
+use crate::assets::Token;
+use crate::contract::Code;
+use crate::part::layout::Layout;
+use crate::payments::Payments;
+use crate::poller::{Poller, Watched};
+use crate::read::costs;
+use crate::read::logs::Logs;
+use crate::read::memory::Memory;
+use crate::read::subject::{Held, Subject};
+use crate::recover::parts::PartSurvey;
+use crate::recover::salvage::Salvager;
+use crate::recover::survey::Survey;
+use crate::send::intent::Intent;
+use crate::send::sender::{self, Sender};
+use crate::send::{fees, gas};
+use crate::settings::millis;
+use crate::{
+    Caller, Config, Error, Follower, Rpc, Settings, Wallet, assets, deployment, leg, part, read_password,
+    support,
+};
 
 /// One account's client of one EVM chain.
 pub struct EvmChain {
     name: String,
-    config: Config,
+    settings: Arc<Settings>,
     rpc: Rpc,
-    account: Address,
-    caller: Arc<Mutex<Caller>>,
+    logs: Logs,
+    sender: Sender,
+    payments: Payments,
     watched: watch::Sender<Watched>,
+    /// When it last began to connect.
+    connected: std::sync::Mutex<Option<Instant>>,
+    /// What the last search for the account's legs found.
+    survey: std::sync::Mutex<Option<Arc<Surveys>>>,
 }
+
+/// Of the swap contract, and of the deals contract if there is one.
+type Surveys = (Survey, Option<PartSurvey>);
 
 impl From<Error> for ChainError {
     fn from(error: Error) -> Self {
@@ -51,82 +71,164 @@ impl From<Error> for ChainError {
 impl EvmChain {
     /// Unlocks the keystore, and prepares to use the chain that deals call `name`. Sends nothing yet.
     pub fn open(name: &str, config: Config) -> Result<Self, Error> {
-        let wallet = Wallet::open(&config.keystore, &read_password(&config.password_file)?)?;
-        // A request that goes unanswered must leave time to try again.
-        let patience = (config.inclusion_bound / 2).clamp(Duration::from_secs(3), Duration::from_secs(20));
-        let (rpc, account) = (Rpc::new(&config.url)?.with_timeout(patience), wallet.address());
-        let caller = Arc::new(Mutex::new(Caller::new(rpc.clone(), &config, wallet)?));
-        Ok(Self { name: name.into(), config, rpc, account, caller, watched: watch::Sender::default() })
+        Self::with_settings(name, config.into())
     }
 
-    async fn assets(&self) -> Result<Vec<KnownAsset>, Error> {
-        let mut assets =
-            vec![KnownAsset { symbol: self.config.coin.clone(), decimals: COIN_DECIMALS, id: Vec::new() }];
-        for (symbol, &address) in &self.config.tokens {
-            let decimals = match self.rpc.view(address, &Erc20::decimalsCall {}).await {
-                Ok(decimals) if decimals <= limits::DECIMALS => decimals,
-                Err(error @ Error::Unreachable(_)) => return Err(error),
-                _ => return Err(Error::NoToken { symbol: symbol.clone(), address }),
+    /// As [`EvmChain::open`], with all the keys that a configuration file takes.
+    pub fn with_settings(name: &str, settings: Settings) -> Result<Self, Error> {
+        let wallet = Wallet::open(&settings.keystore, &read_password(&settings.password_file)?)?;
+        let rpc = settings.rpc()?;
+        let sender = Sender {
+            account: wallet.address(),
+            caller: Arc::new(Caller::with_settings(rpc.clone(), &settings, wallet)?.into()),
+            memory: Memory::default(),
+            inclusion_bound_ms: millis(settings.inclusion_bound),
+        };
+        let settings = Arc::new(settings);
+        Ok(Self {
+            name: name.into(),
+            logs: Logs::new(rpc.clone(), &settings),
+            payments: Payments::new(rpc.clone(), settings.clone()),
+            settings,
+            rpc,
+            sender,
+            watched: watch::Sender::default(),
+            connected: None.into(),
+            survey: None.into(),
+        })
+    }
+
+    /// Keeps in `file` what has been read from the chain and which secrets have been sent, so that a restart
+    /// goes on from there. The file holds nothing private, and may be lost.
+    pub fn remembering(mut self, file: PathBuf) -> Self {
+        self.sender.memory = Memory::in_file(file);
+        self
+    }
+
+    fn follower(&self) -> Follower {
+        Follower::sharing(self.logs.clone(), self.sender.memory.clone(), &self.settings)
+    }
+
+    /// An idle stream must wake to tend a transaction.
+    fn wake(&self) {
+        self.watched.send_if_modified(|watched| watched.is_empty());
+    }
+
+    fn subject(&self, contract: &Contract) -> Result<Subject, Error> {
+        let known = self.watched.borrow().get(&(contract.agreement.id(), contract.id)).cloned();
+        known.map_or_else(|| Subject::of(contract), Ok)
+    }
+
+    async fn send(&self, calls: &[Outgoing], is_timely: bool) -> Result<Vec<Option<String>>, ChainError> {
+        let subjects: Vec<_> = calls.iter().map(|call| self.subject(&call.contract)).collect();
+        let mut refusals = vec![None; calls.len()];
+        let (mut places, mut together) = (Vec::new(), Vec::new());
+        for (place, (subject, outgoing)) in subjects.iter().zip(calls).enumerate() {
+            let outcome = match subject.as_ref().map(|subject| (subject, &subject.held)) {
+                Ok((_, Held::Swap(_))) => self.send_to_swap(outgoing, is_timely).await,
+                Ok((subject, Held::Deals(part))) => {
+                    places.push(place);
+                    together.push((subject, part, outgoing));
+                    continue;
+                }
+                Err(error) => {
+                    refusals[place] = Some(error.to_string());
+                    continue;
+                }
             };
-            assets.push(KnownAsset { symbol: symbol.clone(), decimals, id: address.to_vec() });
-        }
-        Ok(assets)
-    }
-}
-
-/// The state of one stream of updates.
-struct Poller {
-    rpc: Rpc,
-    follower: Follower,
-    caller: Arc<Mutex<Caller>>,
-    watched: watch::Receiver<Watched>,
-    interval: Duration,
-    seen: Option<Header>,
-}
-
-impl Poller {
-    /// Waits for a new head or a newly watched contract.
-    async fn next(&mut self) -> Result<Update, Error> {
-        let mut unsteady = 0;
-        loop {
-            let tip = self.rpc.head().await?;
-            let is_new = self.seen.replace(tip) != Some(tip);
-            if is_new || unsteady > 0 || self.watched.has_changed().unwrap_or(false) {
-                let contracts: Vec<Contract> = self.watched.borrow_and_update().values().cloned().collect();
-                let tend = async { self.caller.lock().await.tend().await };
-                let (update, tended) = tokio::join!(self.follower.look(&contracts), tend);
-                if let Err(error) = tended {
-                    tracing::warn!(%error, "could not send a transaction again");
-                }
-                match update {
-                    Err(Error::Unsteady) if unsteady < UNSTEADY_LOOKS => unsteady += 1,
-                    update => return update,
-                }
+            match outcome {
+                Ok(()) => self.wake(),
+                Err(error @ Error::Unreachable(_)) => return Err(error.into()),
+                Err(error) => refusals[place] = Some(sender::reason(&error, is_timely)),
             }
-            tokio::time::sleep(self.interval).await;
         }
+        if !together.is_empty() {
+            let sent = self.sender.send_together(&together, is_timely).await;
+            self.wake();
+            places.into_iter().zip(sent?).for_each(|(place, refusal)| refusals[place] = refusal);
+        }
+        Ok(refusals)
+    }
+
+    async fn send_to_swap(
+        &self,
+        Outgoing { contract, call, proof, .. }: &Outgoing,
+        is_timely: bool,
+    ) -> Result<(), Error> {
+        let intent = Intent::of(self.settings.contract, &contract.agreement, contract.id, call, proof)?;
+        if is_timely { self.sender.send_timely(intent).await } else { self.sender.send(intent).await }
+    }
+
+    /// The contracts that the settings name.
+    fn deployments(&self) -> Vec<(Address, Code)> {
+        let deals = self.settings.deals_contract.map(|address| (address, Code::Deals));
+        [(self.settings.contract, Code::Swap)].into_iter().chain(deals).collect()
+    }
+
+    async fn verify(&self) -> Result<(), Error> {
+        deployment::verify_chain(&self.rpc, self.settings.chain_id).await?;
+        for (address, code) in self.deployments() {
+            match deployment::verify_code(&self.rpc, address, code).await {
+                Err(Error::WrongCode { found, .. })
+                    if [Code::Swap, Code::Deals].map(Code::hash).contains(&found) =>
+                {
+                    return Err(Error::BadConfig(
+                        "`contract` or `deals_contract` has the address that belongs to the other",
+                    ));
+                }
+                verified => verified?,
+            }
+        }
+        Ok(())
+    }
+
+    fn fees_for(&self, gas: u64) -> Result<Amount, Error> {
+        Ok(assets::amount(U256::from(gas) * U256::from(fees::wei(self.settings.max_fee_gwei)?)))
+    }
+
+    async fn survey(&self) -> Result<Arc<Surveys>, Error> {
+        self.verify().await?;
+        let (account, first_block) = (self.sender.account, self.settings.first_block);
+        let swaps = Survey::make(&self.logs, account, first_block).await?;
+        let parts = match self.settings.deals_contract {
+            Some(deals) => {
+                Some(PartSurvey::make(self.logs.of_other(deals, Code::Deals), account, &self.settings).await?)
+            }
+            None => None,
+        };
+        Ok(lock(&self.survey).insert(Arc::new((swaps, parts))).clone())
+    }
+
+    fn salvager<'a>(&'a self, survey: &'a Survey) -> Salvager<'a> {
+        Salvager { rpc: &self.rpc, settings: &self.settings, sender: &self.sender, survey }
     }
 }
 
 #[async_trait]
 impl Chain for EvmChain {
     async fn connect(&self) -> Result<ChainInfo, ChainError> {
-        let config = &self.config;
-        contract::verify_chain(&self.rpc, config.chain_id).await?;
-        contract::verify_code(&self.rpc, config.contract).await?;
-        let call_gas = caller::most_call_gas(!config.tokens.is_empty());
+        let settings = &self.settings;
+        // Whoever follows the chain reconnects at once after a fault, which would use up a provider's quota.
+        let last = *lock(&self.connected);
+        if let Some(last) = last {
+            tokio::time::sleep(settings.live_poll().saturating_sub(last.elapsed())).await;
+        }
+        *lock(&self.connected) = Some(Instant::now());
+
+        self.verify().await?;
+        let call_gas = gas::for_one_call(assets::listed(settings).count() > 1);
         Ok(ChainInfo {
             known: KnownChain {
                 name: self.name.clone(),
-                block_interval_ms: millis(config.block_interval),
-                least_delta_ms: config.least_delta_ms(),
-                assets: self.assets().await?,
+                block_interval_ms: millis(settings.block_interval),
+                least_delta_ms: settings.least_delta_ms(),
+                assets: assets::read(&self.rpc, settings).await?,
             },
-            id: config.identity(),
-            account: self.account.to_vec(),
+            id: settings.identity(),
+            account: self.sender.account.to_vec(),
             accounts_are_keys: false,
-            inclusion_bound_ms: millis(config.inclusion_bound),
-            fee_reserve: amount(U256::from(call_gas) * U256::from(config.policy()?.fee_ceiling)),
+            inclusion_bound_ms: millis(settings.inclusion_bound),
+            fee_reserve: self.fees_for(call_gas)?,
             manual: false,
         })
     }
@@ -139,88 +241,185 @@ impl Chain for EvmChain {
     }
 
     /// Each stream reports the watched contracts from their first calls, so it needs no place to resume from.
+    /// It does not search again for the calls that an earlier one has found.
     async fn updates(
         &self,
         _: Option<u64>,
     ) -> Result<BoxStream<'static, Result<Update, ChainError>>, ChainError> {
-        let poller = Poller {
-            rpc: self.rpc.clone(),
-            follower: Follower::new(self.rpc.clone(), &self.config),
-            caller: self.caller.clone(),
-            watched: self.watched.subscribe(),
-            interval: (self.config.block_interval / 8)
-                .clamp(Duration::from_millis(50), Duration::from_secs(1)),
-            seen: None,
-        };
-        let next = |mut poller: Poller| async {
-            let update = poller.next().await;
-            if update.is_err() {
-                // Whoever listens reconnects at once, which would use up a provider's allowance.
-                tokio::time::sleep(poller.interval).await;
-            }
-            Some((update.map_err(ChainError::from), poller))
-        };
+        let caller = self.sender.caller.clone();
+        let watched = self.watched.subscribe();
+        let poller = Poller::new(self.rpc.clone(), self.settings.clone(), self.follower(), caller, watched);
+        let next =
+            |mut poller: Poller| async { Some((poller.next().await.map_err(ChainError::from), poller)) };
         Ok(futures::stream::unfold(poller, next).boxed())
     }
 
     async fn calls(&self, contracts: &[Contract]) -> Result<Vec<Event>, ChainError> {
-        Ok(Follower::new(self.rpc.clone(), &self.config).look(contracts).await?.events)
+        let legs = contracts.iter().map(|contract| self.subject(contract)).collect::<Result<Vec<_>, _>>()?;
+        Ok(self.follower().look_at(&legs).await?.events)
     }
 
     async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
-        let (mut caller, mut refusals) = (self.caller.lock().await, Vec::new());
-        for Outgoing { contract, call, proof, .. } in calls {
-            match caller.call(&contract.agreement, contract.id, call, proof).await {
-                Err(error @ Error::Unreachable(_)) => return Err(error.into()),
-                outcome => refusals.push(outcome.err().map(|error| error.to_string())),
-            }
+        self.send(calls, false).await
+    }
+
+    /// No pool turns a late transaction away. So a secret of this account's own making is kept back unless the
+    /// head, asked for just before each request that would carry it, leaves an inclusion bound to its deadline.
+    async fn submit_timely(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
+        self.send(calls, true).await
+    }
+
+    fn note_disclosed(&self, contract: &Contract, action: Action) {
+        if let Some((filing, number)) =
+            self.subject(contract).ok().and_then(|leg| sender::disclosure(&leg, action))
+        {
+            self.sender.memory.note_disclosed(filing, number);
         }
-        Ok(refusals)
+    }
+
+    fn glimpses(&self) -> Vec<Glimpse> {
+        let (follower, watched) = (self.follower(), self.watched.borrow());
+        watched
+            .values()
+            .filter(|leg| matches!(leg.held, Held::Deals(_)))
+            .flat_map(|leg| follower.glimpses(leg))
+            .collect()
+    }
+
+    async fn present_ms(&self) -> Result<u64, ChainError> {
+        Ok(self.rpc.present_ms().await?)
+    }
+
+    async fn remnants(&self) -> Result<Vec<Remnant>, ChainError> {
+        let (swaps, parts) = &*self.survey().await?;
+        let mut remnants = self.salvager(swaps).remnants().await?;
+        if let Some(parts) = parts {
+            remnants.extend(parts.remnants(self.sender.account).await?);
+        }
+        if let Some(height) = swaps.cut_off_at.max(parts.as_ref().and_then(|parts| parts.cut_off_at)) {
+            let caveat = format!("blocks before {height} were not searched; set first_block to search them");
+            if remnants.is_empty() {
+                return Err(ChainError::Refused(format!("no deal was found, but {caveat}")));
+            }
+            tracing::warn!(chain = self.name, "{caveat}");
+        }
+        Ok(remnants)
+    }
+
+    /// It waits for each transaction to be mined, for at most an inclusion bound.
+    async fn salvage(&self, deal: DealId, secrets: &[[u8; 32]]) -> Result<Vec<String>, ChainError> {
+        let last = lock(&self.survey).clone();
+        let survey = match last {
+            Some(survey) => survey,
+            None => self.survey().await?,
+        };
+        let mut sentences = self.salvager(&survey.0).salvage(deal, secrets).await?;
+        if let Some(parts) = &survey.1 {
+            sentences.extend(parts.salvage(&self.settings, &self.sender, deal).await?);
+        }
+        Ok(sentences)
     }
 
     async fn balances(&self, account: &[u8]) -> Result<Vec<Amount>, ChainError> {
-        let owner = leg::address(account, "the account")?;
-        let mut balances = vec![amount(self.rpc.balance(owner).await?)];
-        for &token in self.config.tokens.values() {
-            balances.push(amount(self.rpc.view(token, &Erc20::balanceOfCall { owner }).await?));
+        let (owner, mut balances) = (leg::address(account, "the account")?, Vec::new());
+        for (_, token) in assets::listed(&self.settings).collect::<Vec<_>>() {
+            balances.push(assets::amount(token.balance(&self.rpc, owner).await?));
         }
         Ok(balances)
     }
 
+    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError> {
+        let mut payouts = Vec::new();
+        for asset in assets::read(&self.rpc, &self.settings).await? {
+            let token = Token::known(&asset);
+            for (contract, code) in self.deployments() {
+                if code == Code::Swap && matches!(token, Token::Item(..)) {
+                    continue;
+                }
+                let owed = token.owed(&self.rpc, contract, self.sender.account).await?;
+                if !owed.is_zero() {
+                    let command = token.withdrawal_command(&self.settings, contract);
+                    payouts.push(Undelivered::new(asset.clone(), assets::amount(owed), command));
+                }
+            }
+        }
+        Ok(payouts)
+    }
+
+    fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
+        Ok(self.payments.parse_payee(text)?.to_vec())
+    }
+
+    async fn pay(&self, to: &[u8], asset: &str, amount: Amount) -> Result<Vec<u8>, ChainError> {
+        let id = self.payments.pay(&self.sender, to, asset, U256::from(amount.units())).await?;
+        self.wake();
+        Ok(id.to_vec())
+    }
+
+    async fn is_paid(&self, payment: &[u8]) -> Result<bool, ChainError> {
+        self.payments.is_paid(&self.sender, payment).await
+    }
+
+    async fn fees_paid(&self, contract: &Contract, heights: &[u64]) -> Result<Amount, ChainError> {
+        let leg = self.subject(contract)?;
+        Ok(assets::amount(costs::fees_paid(&leg.logs(&self.logs), self.sender.account, &leg, heights).await?))
+    }
+
+    async fn draw(&self, _: &[u8], asset: &str, _: Amount) -> Result<(), ChainError> {
+        Err(ChainError::Refused(format!(
+            "{} has no faucet, so the account must be given its {asset}",
+            self.name
+        )))
+    }
+
     fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {
-        check_supported(&terms.rules)?;
-        let deal = terms.rules.deal();
-        for (party, name) in deal.parties.iter().enumerate() {
-            leg::address(terms.account(chain, party), name)?;
-        }
-        for asset in deal.assets.iter().filter(|asset| asset.chain == chain) {
-            leg::token(deal, asset)?;
-        }
-        Ok(())
+        support::check_terms(&self.settings, terms, chain)
+    }
+
+    fn annexes(&self, rules: &Rules) -> Result<Vec<Vec<u8>>, ChainError> {
+        Ok(support::annexes(&self.settings, rules)?)
+    }
+
+    fn most_fees(&self, terms: &Terms, contract: ContractId, party: Party) -> Option<Amount> {
+        let layout = Layout::of(terms, contract).ok()?;
+        self.fees_for(part::gas::for_party(&layout, &terms.rules, contract, party)).ok()
+    }
+
+    /// Its time moves by whole seconds or more.
+    fn least_notice_ms(&self) -> u64 {
+        millis(self.settings.block_interval).saturating_mul(10)
     }
 
     async fn is_untouched(&self, contract: &Contract) -> Result<bool, ChainError> {
-        let leg = Leg::of(&contract.agreement, contract.id)?.id();
-        Ok(self.rpc.view(self.config.contract, &HedgedSwap::movesCall { leg }).await?.is_zero())
+        // Terms that no contract can hold are refused by `supports`, which says why.
+        let Ok(leg) = self.subject(contract) else { return Ok(true) };
+        Ok(0 == match &leg.held {
+            Held::Swap(_) => deployment::moves(&self.rpc, self.settings.contract, leg.id()).await?,
+            Held::Deals(part) => {
+                deployment::status(&self.rpc, part.layout.address, leg.id(), None).await?.events
+            }
+        })
     }
 
-    /// Each call takes about ten requests, one after another, and the stream waits for them too.
+    /// Each transaction takes about ten requests, one after another.
     fn batch_size(&self) -> usize {
         1
     }
 
     fn watch(&self, contract: &Contract) {
-        let key = (contract.agreement.id(), contract.id);
-        self.watched.send_if_modified(|watched| watched.insert(key, contract.clone()).is_none());
+        match self.subject(contract) {
+            Ok(leg) => drop(
+                self.watched
+                    .send_if_modified(|watched| watched.insert((leg.deal(), contract.id), leg).is_none()),
+            ),
+            Err(error) => {
+                tracing::warn!(chain = self.name, deal = %contract.agreement.id(), %error, "a deal cannot be followed")
+            }
+        }
     }
 
     fn forget(&self, contract: &Contract) {
         let key = (contract.agreement.id(), contract.id);
         self.watched.send_if_modified(|watched| watched.remove(&key).is_some());
     }
-}
-
-/// A balance past the largest amount is enough for any deal.
-fn amount(units: U256) -> Amount {
-    Amount::new(units.saturating_to()).unwrap_or(Amount::MAX)
 }

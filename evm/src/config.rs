@@ -1,4 +1,4 @@
-//! How to reach one EVM chain, and how far to trust it.
+//! The settings that every EVM chain needs, as a plain struct.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,10 +10,10 @@ use alloy_primitives::Address;
 use earnest_core::Decimal;
 use serde::{Deserialize, Serialize};
 
-use crate::Error;
-use crate::outbox::Policy;
+use crate::address;
+use crate::settings::{Confirmations, Settings, ether, usual_log_range};
 
-/// The settings for one EVM chain. `docs/evm.md` gives advice on each.
+/// One EVM chain with one endpoint and a count of confirmations. [`Settings`] takes further keys.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -26,6 +26,7 @@ pub struct Config {
     /// The chain's EIP-155 id. An endpoint that serves another is refused.
     pub chain_id: u64,
     /// The swap contract. Both parties must use the same deployment.
+    #[serde(deserialize_with = "address::checked")]
     pub contract: Address,
     /// How many blocks, its own included, must hold a call before it is relied on.
     pub confirmations: NonZeroU64,
@@ -41,7 +42,7 @@ pub struct Config {
     #[serde(default = "ether")]
     pub coin: String,
     /// The ERC-20 contract behind each symbol that deals may use.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "address::all_checked")]
     pub tokens: BTreeMap<String, Address>,
     /// The most blocks to ask for in one log query.
     #[serde(default = "usual_log_range")]
@@ -54,62 +55,44 @@ impl fmt::Debug for Config {
     }
 }
 
-fn ether() -> String {
-    "ETH".into()
-}
-
-fn usual_log_range() -> u64 {
-    2_000
-}
-
-pub(crate) fn millis(duration: Duration) -> u64 {
-    u64::try_from(duration.as_millis()).unwrap_or(u64::MAX)
-}
-
-/// A price of gas in wei, which must be above zero.
-pub(crate) fn wei(gwei: Decimal) -> Result<u128, Error> {
-    let wei = gwei.to_amount(9).ok().map(|wei| wei.units()).filter(|wei| *wei > 0);
-    wei.ok_or(Error::BadConfig("the highest fee must be above zero, with at most 9 decimals"))
+impl From<Config> for Settings {
+    fn from(config: Config) -> Self {
+        Self {
+            url: config.url,
+            authorization_file: None,
+            fallbacks: Vec::new(),
+            keystore: config.keystore,
+            password_file: config.password_file,
+            chain_id: config.chain_id,
+            contract: config.contract,
+            deals_contract: None,
+            first_block: None,
+            confirmations: Confirmations::Blocks(config.confirmations),
+            confirmation_bound: None,
+            block_interval: config.block_interval,
+            poll_interval: None,
+            inclusion_bound: config.inclusion_bound,
+            max_fee_gwei: config.max_fee_gwei,
+            coin: config.coin,
+            tokens: config.tokens,
+            nfts: BTreeMap::new(),
+            log_range: config.log_range,
+        }
+    }
 }
 
 impl Config {
     /// Takes relative paths to be relative to `folder`.
     pub fn anchored(self, folder: &Path) -> Self {
         Self {
-            keystore: folder.join(&self.keystore),
-            password_file: folder.join(&self.password_file),
+            keystore: earnest_service::resolve_path(folder, &self.keystore),
+            password_file: earnest_service::resolve_path(folder, &self.password_file),
             ..self
         }
     }
 
-    /// What a deal's terms call this chain: its id in 8 big-endian bytes, then the contract's address.
-    pub(crate) fn identity(&self) -> Vec<u8> {
-        [&self.chain_id.to_be_bytes()[..], self.contract.as_slice()].concat()
-    }
-
     /// The shortest safe Δ.
-    ///
-    /// A step must cover confirming a call on one chain, a block for noticing it, and mining the answer on
-    /// the other. Each chain asks for twice its longer wait, so the larger demand covers any such pair.
     pub fn least_delta_ms(&self) -> u64 {
-        let confirming_ms = millis(self.block_interval).saturating_mul(self.confirmations.get());
-        confirming_ms.max(millis(self.inclusion_bound)).saturating_mul(2)
-    }
-
-    pub(crate) fn policy(&self) -> Result<Policy, Error> {
-        if self.block_interval.is_zero() || self.inclusion_bound < self.block_interval {
-            return Err(Error::BadConfig(
-                "block_interval must be above zero, and no more than inclusion_bound",
-            ));
-        }
-        if self.tokens.contains_key(&self.coin) {
-            return Err(Error::BadConfig("a token has the native coin's symbol"));
-        }
-        Ok(Policy {
-            chain_id: self.chain_id,
-            confirmations: self.confirmations.get(),
-            inclusion_bound_ms: millis(self.inclusion_bound),
-            fee_ceiling: wei(self.max_fee_gwei)?,
-        })
+        Settings::from(self.clone()).least_delta_ms()
     }
 }

@@ -1,8 +1,6 @@
-//! The compiled swap contract, its interface, and the check that a deployment is really it.
+//! The compiled contracts, and their interfaces.
 
-use alloy_primitives::{Address, B256, Bytes, hex, keccak256};
-
-use crate::{Error, Rpc};
+use alloy_primitives::{B256, Bytes, hex, keccak256};
 
 #[allow(missing_docs, reason = "the contracts' sources document these")]
 mod interfaces {
@@ -21,6 +19,31 @@ mod interfaces {
             function owed(address owner, address token) view returns (uint256);
         }
 
+        /// `contracts/HedgedDeals.vy`. Its `withdraw` and `owed` are those of the swap contract.
+        interface HedgedDeals {
+            event Called(bytes32 indexed leg, address sender, uint256 call);
+            event Proved(bytes32 indexed leg, address sender, uint256 call, bytes proof);
+
+            struct Step {
+                uint256 leg;
+                uint256 call;
+                bytes proof;
+                bool brings_coins;
+            }
+
+            function act(bytes leg_terms, uint256 call, bytes proof, uint256 batched) payable;
+            function batch(bytes[] leg_terms, Step[] steps) payable;
+            function withdraw_item(address token, uint256 id, address to);
+            function status(bytes32 leg) view returns (uint256);
+            function item_owed(address token, uint256 id) view returns (address);
+        }
+
+        /// The part of ERC-721 that a party needs. Its `approve` is that of ERC-20, with an id for the amount.
+        interface Erc721 {
+            function ownerOf(uint256 id) view returns (address);
+            function safeTransferFrom(address from, address to, uint256 id);
+        }
+
         /// The part of ERC-20 that a party needs.
         interface Erc20 {
             function decimals() view returns (uint8);
@@ -28,9 +51,19 @@ mod interfaces {
             function allowance(address owner, address spender) view returns (uint256);
             function approve(address spender, uint256 amount);
         }
+
+        /// The part of ERC-20 that a payment needs.
+        interface Transfers {
+            event Transfer(address indexed from, address indexed to, uint256 amount);
+
+            function transfer(address to, uint256 amount);
+        }
     }
 }
+pub(crate) use interfaces::Transfers;
 pub use interfaces::{Erc20, HedgedSwap};
+#[doc(hidden)]
+pub use interfaces::{Erc721, HedgedDeals};
 
 /// The most premium rounds that the contract takes.
 pub(crate) const MAX_ROUNDS: usize = 16;
@@ -38,16 +71,10 @@ pub(crate) const MAX_ROUNDS: usize = 16;
 /// What `moves` adds once a missed move has ended a leg.
 pub(crate) const SETTLED: usize = 128;
 
-/// The most gas that a call's payouts can take: one in a token and one in the coin, both burnt and credited.
-pub(crate) const PAYOUT_GAS: u64 = 310_000;
-
-/// The same, for a leg in the native coin.
-pub(crate) const NATIVE_PAYOUT_GAS: u64 = 70_000;
-
 macro_rules! artefact {
     ($path:literal) => {{
         const DIGITS: &[u8] = include_bytes!($path).trim_ascii_end().split_at("0x".len()).1;
-        const CODE: [u8; DIGITS.len() / 2] = match hex::const_decode_to_array(DIGITS) {
+        static CODE: [u8; DIGITS.len() / 2] = match hex::const_decode_to_array(DIGITS) {
             Ok(code) => code,
             Err(_) => panic!("the artefact is not hexadecimal"),
         };
@@ -55,32 +82,41 @@ macro_rules! artefact {
     }};
 }
 
+/// One of the two contracts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Code {
+    Swap,
+    Deals,
+}
+
+impl Code {
+    pub(crate) fn creation(self) -> Bytes {
+        Bytes::from_static(match self {
+            Self::Swap => artefact!("../contracts/HedgedSwap.deploy.hex"),
+            Self::Deals => artefact!("../contracts/HedgedDeals.deploy.hex"),
+        })
+    }
+
+    pub(crate) fn hash(self) -> B256 {
+        keccak256::<&[u8]>(match self {
+            Self::Swap => artefact!("../contracts/HedgedSwap.runtime.hex"),
+            Self::Deals => artefact!("../contracts/HedgedDeals.runtime.hex"),
+        })
+    }
+}
+
+/// The code that deploys the contract for all other deals.
+#[doc(hidden)]
+pub fn deals_creation_code() -> Bytes {
+    Code::Deals.creation()
+}
+
 /// The code that deploys the swap contract.
 pub fn creation_code() -> Bytes {
-    Bytes::from_static(artefact!("../contracts/HedgedSwap.deploy.hex"))
+    Code::Swap.creation()
 }
 
 /// The Keccak-256 hash of the swap contract's deployed code.
 pub fn code_hash() -> B256 {
-    keccak256(artefact!("../contracts/HedgedSwap.runtime.hex"))
-}
-
-pub(crate) async fn verify_chain(rpc: &Rpc, chain_id: u64) -> Result<(), Error> {
-    let found = rpc.chain_id().await?;
-    if found != chain_id {
-        return Err(Error::WrongChain { expected: chain_id, found });
-    }
-    Ok(())
-}
-
-pub(crate) async fn verify_code(rpc: &Rpc, address: Address) -> Result<(), Error> {
-    let code = rpc.code(address).await?;
-    if code.is_empty() {
-        return Err(Error::NotDeployed(address));
-    }
-    let (expected, found) = (code_hash(), keccak256(code));
-    if found != expected {
-        return Err(Error::WrongCode { address, expected, found });
-    }
-    Ok(())
+    Code::Swap.hash()
 }

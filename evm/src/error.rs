@@ -28,7 +28,7 @@ pub enum Error {
     WrongChain { expected: u64, found: u64 },
     #[error("there is no contract at {0}; `earnest evm deploy` makes one")]
     NotDeployed(Address),
-    #[error("the code at {address} hashes to {found}, but Earnest's swap contract hashes to {expected}")]
+    #[error("the code at {address} hashes to {found}, but Earnest's contract hashes to {expected}")]
     WrongCode { address: Address, expected: B256, found: B256 },
     #[error("{symbol} at {address} is no ERC-20 token with at most {} decimals", limits::DECIMALS)]
     NoToken { symbol: String, address: Address },
@@ -44,7 +44,7 @@ pub enum Error {
     Signing(k256::ecdsa::Error),
     #[error("keystore {}: {reason}", path.display())]
     Keystore { path: PathBuf, reason: String },
-    #[error("only two-party swaps run on EVM chains, and this deal's kind is {0}")]
+    #[error("the EVM contract does not take this kind of deal: {0}")]
     UnsupportedKind(&'static str),
     #[error("an EVM chain takes at most {MAX_ROUNDS} premium rounds, and this deal has {0}")]
     TooManyRounds(usize),

@@ -5,7 +5,8 @@ use earnest_core::{
     Action, Agreement, Asset, Call, ContractId, Deal, Kind, Proof, Rejection, Rules, Signers,
 };
 
-use crate::contract::{HedgedSwap, MAX_ROUNDS};
+use crate::assets::Token;
+use crate::contract::{HedgedSwap, MAX_ROUNDS, SETTLED};
 use crate::{Error, Message};
 
 /// The terms of one chain's side of a swap.
@@ -31,8 +32,18 @@ pub struct Leg {
     pub hashlocks: Vec<B256>,
 }
 
-/// Refuses a deal that the contract cannot hold.
-pub fn check_supported(rules: &Rules) -> Result<(), Error> {
+/// The move that a leg waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Turn {
+    pub(crate) level: u8,
+    /// Otherwise it awaits the level's lock.
+    pub(crate) awaits_secret: bool,
+    /// The last block time at which the move is accepted.
+    pub(crate) due_ms: u64,
+}
+
+/// Refuses a deal that the swap contract cannot hold.
+pub(crate) fn check_two_party(rules: &Rules) -> Result<(), Error> {
     let deal = rules.deal();
     match &deal.kind {
         Kind::TwoParty(swap) if deal.hedged && swap.rounds > MAX_ROUNDS => {
@@ -51,15 +62,19 @@ pub(crate) fn address(bytes: &[u8], whose: &str) -> Result<Address, Error> {
 
 /// An asset's ERC-20 contract, or zero for the native coin.
 pub(crate) fn token(deal: &Deal, asset: &Asset) -> Result<Address, Error> {
-    let is_native = deal.chains.get(asset.chain).is_some_and(|chain| chain.coin == asset.symbol);
-    if is_native { Ok(Address::ZERO) } else { address(&asset.id, &asset.symbol) }
+    match Token::of(deal, asset)? {
+        Token::Item(..) => Err(Error::BadConfig(
+            "a two-party swap cannot hold an ERC-721 token; write the deal with kind = \"multi-party\"",
+        )),
+        token => Ok(token.address()),
+    }
 }
 
 impl Leg {
     /// One of a deal's two contracts.
     pub fn of(agreement: &Agreement, contract: ContractId) -> Result<Self, Error> {
         let (rules, clock) = (&agreement.rules, agreement.clock());
-        check_supported(rules)?;
+        check_two_party(rules)?;
         let (deal, site) = (rules.deal(), rules.sites().get(contract).ok_or(Rejection::NoSuchAction)?);
         let account = |party: usize| address(agreement.account(site.chain, party), &deal.parties[party]);
         let stake = |level| rules.demand(contract, Action::Lock { level }, &Signers::none()).ok();
@@ -121,6 +136,29 @@ impl Leg {
         terms.into()
     }
 
+    /// Reads packed terms from the start of `bytes`, which may go on past them.
+    pub(crate) fn decode(mut bytes: &[u8]) -> Option<Self> {
+        fn take<const N: usize>(bytes: &mut &[u8]) -> Option<[u8; N]> {
+            bytes.split_off(..N)?.try_into().ok()
+        }
+        let deal = take(&mut bytes)?.into();
+        let sender = take(&mut bytes)?.into();
+        let start_ms = u64::from_be_bytes(take(&mut bytes)?);
+        let [side, top] = take(&mut bytes)?;
+        let receiver = take(&mut bytes)?.into();
+        let step_ms = u64::from_be_bytes(take(&mut bytes)?);
+        let token = take(&mut bytes)?.into();
+        let mut amounts = Vec::new();
+        let mut hashlocks = Vec::new();
+        for level in 0..=top {
+            amounts.push(u128::from_be_bytes(take(&mut bytes)?));
+            if level < top.max(1) {
+                hashlocks.push(take(&mut bytes)?.into());
+            }
+        }
+        Some(Self { deal, side, sender, receiver, token, start_ms, step_ms, amounts, hashlocks })
+    }
+
     /// What the contract files this leg under.
     pub fn id(&self) -> B256 {
         keccak256(self.encode())
@@ -140,6 +178,43 @@ impl Leg {
     /// Who locks `level`.
     pub fn owner(&self, level: u8) -> Address {
         if level.is_multiple_of(2) { self.sender } else { self.receiver }
+    }
+
+    /// Who has an interest in presenting the secret of `level` here.
+    pub(crate) fn claimant(&self, level: u8) -> Address {
+        self.owner(level ^ 1)
+    }
+
+    /// Who made the secret of `round`. It presents it on side 1, and the other party relays it to side 0.
+    pub(crate) fn leader(&self, round: u8) -> Address {
+        self.owner(round ^ self.side)
+    }
+
+    /// The move that the leg waits for when the contract counts `moves`. `None` if it holds nothing.
+    pub(crate) fn turn(&self, moves: usize) -> Option<Turn> {
+        let total = self.moves_before(Action::Reveal { key: 0 })? + 1;
+        let left = total.checked_sub(moves).filter(|left| (1..total).contains(left))?;
+        let level = (left - 1) / 2;
+        let awaits_secret = left % 2 == 1;
+        // A round takes four steps: lock on side 0, lock on side 1, secret on side 1, secret on side 0.
+        let side = u64::from(self.side == 1);
+        let steps_before = 2 * self.moves_before(Action::Lock { level })? as u64;
+        let step = steps_before + if awaits_secret { 4 - side } else { 1 + side };
+        let due_ms = self.start_ms.saturating_add(self.step_ms.saturating_mul(step));
+        Some(Turn { level: level.try_into().ok()?, awaits_secret, due_ms })
+    }
+
+    /// Whether `moves` include a lock by `account`, which nobody else can have made.
+    pub(crate) fn is_locked_by(&self, account: Address, moves: usize) -> bool {
+        let is_made =
+            |level: u8| self.moves_before(Action::Lock { level: level.into() }) < Some(moves % SETTLED);
+        (0..=u8::MAX).take(self.amounts.len()).any(|level| self.owner(level) == account && is_made(level))
+    }
+
+    /// The last deadline on either side.
+    pub(crate) fn end_ms(&self) -> u64 {
+        let top = self.amounts.len().saturating_sub(1) as u64;
+        self.start_ms.saturating_add(self.step_ms.saturating_mul((4 * top + 2).max(4)))
     }
 
     /// Locks `level` on the contract at `swap`, sending its amount along unless that is in a token.

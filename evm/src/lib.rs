@@ -1,30 +1,42 @@
-//! Earnest's two-party hedged swap on any EVM chain, through standard JSON-RPC.
+//! Earnest's hedged deals on any EVM chain, through standard JSON-RPC.
 //!
-//! A [`Leg`] is one chain's side of a deal, as the contract in `contracts/` takes it. A [`Caller`] gets a
+//! A [`Leg`] is one chain's side of a two-party swap, as `contracts/HedgedSwap.vy` takes it, and a part is the same
+//! for any other deal and `contracts/HedgedDeals.vy`. A [`Caller`] gets a
 //! party's calls mined, and a [`Follower`] reads back those that the contract accepted. [`EvmChain`]
 //! puts the two behind the trait that agents use.
 
-mod account;
-mod caller;
+mod address;
+mod assets;
 mod chain;
 mod config;
 pub mod contract;
+mod deployment;
 mod error;
-mod fees;
-mod follower;
-mod history;
+mod key;
 mod leg;
-mod outbox;
+mod part;
+mod payments;
+mod poller;
+mod read;
+mod recover;
 mod rpc;
-mod wallet;
+mod send;
+mod settings;
+mod support;
 
-pub use account::{Account, Mined};
-pub use alloy_primitives::Address;
-pub use caller::Caller;
+pub use address::{AddressError, parse_address};
+pub use alloy_primitives::{Address, U256};
 pub use chain::EvmChain;
 pub use config::Config;
 pub use error::Error;
-pub use follower::Follower;
-pub use leg::{Leg, check_supported};
-pub use rpc::{Message, Rpc};
-pub use wallet::{Wallet, read_password};
+pub use key::wallet::{Wallet, read_password};
+pub use leg::Leg;
+#[doc(hidden)]
+pub use part::{calls::Step, terms::Part};
+pub use read::follower::Follower;
+pub use rpc::client::Rpc;
+pub use rpc::types::Message;
+pub use send::account::{Account, Mined};
+pub use send::caller::Caller;
+pub use settings::Settings;
+pub use support::check_supported;

@@ -6,7 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use earnest_service::Tls;
+use earnest_service::{Tls, resolve_path};
 use serde::Deserialize;
 
 use crate::{AgentError, Policy};
@@ -40,6 +40,9 @@ pub struct Config {
     /// While more deals and calls than this wait for their turn, it takes no new deal.
     #[serde(default = "default_max_backlog")]
     pub max_backlog: usize,
+    /// How many calls a second it can be relied on to send. It signs no deal that could ask for more.
+    #[serde(default = "default_max_calls_per_second")]
+    pub max_calls_per_second: u32,
     #[serde(default, rename = "chain")]
     _chains: serde::de::IgnoredAny,
 }
@@ -52,11 +55,16 @@ fn default_max_backlog() -> usize {
     4096
 }
 
+fn default_max_calls_per_second() -> u32 {
+    2000
+}
+
 /// One of the agent's two ports.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Port {
     /// Where to listen. The default is on loopback.
+    #[serde(default, deserialize_with = "earnest_service::address::deserialize")]
     pub address: Option<SocketAddr>,
     /// The certificate, to serve TLS.
     pub tls: Option<Tls>,
@@ -85,7 +93,7 @@ fn hex_key<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<[u8; 32]
 }
 
 impl Config {
-    /// Takes the file's relative paths to be relative to the folder that it is in.
+    /// Takes the file's relative paths to be relative to the folder that it is in, and `~` to be home.
     pub fn anchor(&mut self, folder: &Path) {
         let ports = [&mut self.control, &mut self.listen].into_iter().filter_map(|port| port.tls.as_mut());
         let certificates = ports.flat_map(|tls| [&mut tls.cert, &mut tls.key]);
@@ -97,7 +105,7 @@ impl Config {
             .chain(certificates)
             .chain(authorities)
         {
-            *path = folder.join(&*path);
+            *path = resolve_path(folder, path);
         }
     }
 
@@ -116,9 +124,33 @@ impl Config {
         self.token_file.clone().unwrap_or_else(|| self.data.join("control.token"))
     }
 
+    /// Takes from a file that was read again all that can change while the agent runs.
+    pub(crate) fn take_up(&mut self, new: Self) {
+        self.peers = new.peers;
+        self.policy = new.policy;
+        self.max_live_deals = new.max_live_deals;
+        self.max_backlog = new.max_backlog;
+        self.max_calls_per_second = new.max_calls_per_second;
+    }
+
     /// The name by which the configuration knows a key.
     pub(crate) fn peer_name(&self, key: &[u8]) -> Option<&str> {
         self.peers.iter().find(|(_, peer)| peer.key == key).map(|(name, _)| name.as_str())
+    }
+
+    /// Checks it for an agent that has these chains.
+    pub(crate) fn check_with<'a>(
+        &self,
+        chains: impl Iterator<Item = &'a str> + Clone,
+    ) -> Result<(), AgentError> {
+        self.check()?;
+        let is_unknown = |name: &&String| chains.clone().all(|known| known != *name);
+        match self.policy.iter().flat_map(Policy::chains).find(is_unknown) {
+            Some(name) => {
+                Err(AgentError::Config(format!("the policy names {name:?}, and there is no [chain.{name}]")))
+            }
+            None => Ok(()),
+        }
     }
 
     pub(crate) fn check(&self) -> Result<(), AgentError> {
@@ -129,6 +161,8 @@ impl Config {
         if self.max_backlog == 0 {
             return Err(wrong("with max_backlog = 0 the agent could take no deal; write 1 or more".into()));
         }
-        self.policy.as_ref().map_or(Ok(()), |policy| policy.check(self).map_err(wrong))
+        self.policy
+            .as_ref()
+            .map_or(Ok(()), |policy| policy.check(|name| self.peers.contains_key(name)).map_err(wrong))
     }
 }

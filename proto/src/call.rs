@@ -1,22 +1,34 @@
 //! Calls and rejections on the wire.
 
+#![deny(clippy::wildcard_enum_match_arm, reason = "each action and rejection needs its own encoding")]
+
 use earnest_core::{Action, Amount, Call, Proof, Rejection, limits};
 
-use crate::{WireError, deal::v1 as wire, fixed, ledger::v1 as ledger};
+use crate::{
+    WireError,
+    deal::v1::{self as wire, AnyAction},
+    fixed,
+    ledger::v1 as ledger,
+};
 
 /// A call and its proof as one message.
 pub fn encode_call(call: &Call, proof: &Proof) -> wire::Call {
     let (action, index, key) = match call.action {
-        Action::Lock { level } => (wire::Action::Lock, level, 0),
-        Action::Deposit => (wire::Action::Deposit, 0, 0),
-        Action::EscrowPremium { transfer } => (wire::Action::EscrowPremium, transfer, 0),
-        Action::RedemptionPremium { transfer, key } => (wire::Action::RedemptionPremium, transfer, key),
-        Action::Vote { voter } => (wire::Action::Vote, voter, 0),
-        Action::Transfer { transfer } => (wire::Action::Transfer, transfer, 0),
-        Action::Bid { bidder } => (wire::Action::Bid, bidder, 0),
-        Action::Reveal { key } => (wire::Action::Reveal, 0, key),
-        Action::Settle => (wire::Action::Settle, 0, 0),
-        _ => (wire::Action::Unspecified, 0, 0),
+        Action::Lock { level } => (AnyAction::Lock, level, 0),
+        Action::Deposit => (AnyAction::Deposit, 0, 0),
+        Action::EscrowPremium { transfer } => (AnyAction::EscrowPremium, transfer, 0),
+        Action::RedemptionPremium { transfer, key } => (AnyAction::RedemptionPremium, transfer, key),
+        Action::Vote { voter } => (AnyAction::Vote, voter, 0),
+        Action::Transfer { transfer } => (AnyAction::Transfer, transfer, 0),
+        Action::Bid { bidder } => (AnyAction::Bid, bidder, 0),
+        Action::Reveal { key } => (AnyAction::Reveal, 0, key),
+        Action::Settle => (AnyAction::Settle, 0, 0),
+        Action::OpeningPremium { bidder } => (AnyAction::OpeningPremium, bidder, 0),
+        Action::Commit { bidder } => (AnyAction::Commit, bidder, 0),
+        Action::Open { bidder } => (AnyAction::Open, bidder, 0),
+        Action::LevelPremium { level, payer } => (AnyAction::LevelPremium, payer, level),
+        Action::LevelVote { level, voter } => (AnyAction::LevelVote, voter, level),
+        _ => (AnyAction::Unspecified, 0, 0),
     };
     let number = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
     let signatures = call.signers.iter().zip(&proof.signatures);
@@ -35,17 +47,22 @@ pub fn encode_call(call: &Call, proof: &Proof) -> wire::Call {
 /// The call and the proof in a message. Neither is checked against any deal.
 pub fn decode_call(call: &wire::Call) -> Result<(Call, Proof), WireError> {
     let (index, key) = (call.index as usize, call.key as usize);
-    let action = match call.action() {
-        wire::Action::Lock => Action::Lock { level: index },
-        wire::Action::Deposit => Action::Deposit,
-        wire::Action::EscrowPremium => Action::EscrowPremium { transfer: index },
-        wire::Action::RedemptionPremium => Action::RedemptionPremium { transfer: index, key },
-        wire::Action::Vote => Action::Vote { voter: index },
-        wire::Action::Transfer => Action::Transfer { transfer: index },
-        wire::Action::Bid => Action::Bid { bidder: index },
-        wire::Action::Reveal => Action::Reveal { key },
-        wire::Action::Settle => Action::Settle,
-        wire::Action::Unspecified => return Err(WireError::Malformed("action")),
+    let action = match AnyAction::try_from(call.action).unwrap_or_default() {
+        AnyAction::Lock => Action::Lock { level: index },
+        AnyAction::Deposit => Action::Deposit,
+        AnyAction::EscrowPremium => Action::EscrowPremium { transfer: index },
+        AnyAction::RedemptionPremium => Action::RedemptionPremium { transfer: index, key },
+        AnyAction::Vote => Action::Vote { voter: index },
+        AnyAction::Transfer => Action::Transfer { transfer: index },
+        AnyAction::Bid => Action::Bid { bidder: index },
+        AnyAction::Reveal => Action::Reveal { key },
+        AnyAction::Settle => Action::Settle,
+        AnyAction::OpeningPremium => Action::OpeningPremium { bidder: index },
+        AnyAction::Commit => Action::Commit { bidder: index },
+        AnyAction::Open => Action::Open { bidder: index },
+        AnyAction::LevelPremium => Action::LevelPremium { level: key, payer: index },
+        AnyAction::LevelVote => Action::LevelVote { level: key, voter: index },
+        AnyAction::Unspecified => return Err(WireError::Malformed("action")),
     };
     // One more than can be right is let through, so that the contract refuses it by name.
     if call.signatures.len() > limits::PARTIES + 1 || call.secret.len() > 1024 {
@@ -65,20 +82,21 @@ impl From<Rejection> for ledger::Rejection {
     fn from(rejection: Rejection) -> Self {
         match rejection {
             Rejection::WrongSender => Self::WrongSender,
-            Rejection::WrongAmount => Self::WrongAmount,
+            Rejection::WrongAmount | Rejection::AboveCeiling => Self::WrongAmount,
             Rejection::BelowReserve => Self::BelowReserve,
             Rejection::PastDeadline => Self::PastDeadline,
             Rejection::AlreadyDone => Self::AlreadyDone,
             Rejection::PremiumNotInForce => Self::PremiumNotInForce,
-            Rejection::NotLocked => Self::NotLocked,
+            Rejection::NotLocked | Rejection::NotCommitted => Self::NotLocked,
             Rejection::TradeExceedsBalance => Self::TradeExceedsBalance,
             Rejection::NothingDue => Self::NothingDue,
-            Rejection::SecretLength => Self::SecretLength,
-            Rejection::WrongSecret => Self::WrongSecret,
+            Rejection::SecretLength | Rejection::CommitmentLength => Self::SecretLength,
+            Rejection::WrongSecret | Rejection::WrongOpening => Self::WrongSecret,
             Rejection::RepeatedSigner => Self::RepeatedSigner,
             Rejection::ForeignSigner => Self::ForeignSigner,
             Rejection::ForgedSigner => Self::ForgedSigner,
             Rejection::WrongSigners => Self::WrongSigners,
+            Rejection::NoSuchAction => Self::NoSuchAction,
             _ => Self::NoSuchAction,
         }
     }

@@ -1,112 +1,31 @@
 //! Deals and terms on the wire. The encoding of the terms fixes the deal id, so it can never change.
 
-use std::{str::FromStr, sync::Arc};
+use std::sync::Arc;
 
-use earnest_core::{
-    Agreement, Asset, Auction, Chain, ChainBinding, Deal, Digraph, Kind, Rules, Scheme, Terms, Transfer,
-    TwoParty, sha256,
-};
+use earnest_core::{Agreement, Asset, Chain, ChainBinding, Deal, Rules, Terms, sha256};
 use prost::Message;
 
-use crate::{WireError, deal::v1 as wire, fixed};
+use crate::{
+    WireError,
+    deal::v1 as wire,
+    fixed,
+    kinds::{WireKind, decode_each, decode_kind, encode_kind, index, number},
+};
 
 /// The longest encoding of terms. The largest deal that a file can hold fits.
 const MAX_TERMS_BYTES: usize = 500 << 10;
-
-fn index(place: usize) -> u32 {
-    u32::try_from(place).unwrap_or(u32::MAX)
-}
-
-fn number<T: FromStr>(text: &str) -> Result<T, WireError> {
-    text.parse().map_err(|_| WireError::Malformed("number"))
-}
 
 fn decimals(count: u32) -> Result<u8, WireError> {
     count.try_into().map_err(|_| WireError::Malformed("decimals"))
 }
 
-fn encode_transfers(transfers: &[Transfer]) -> Vec<wire::Transfer> {
-    let encode = |transfer: &Transfer| wire::Transfer {
-        from: index(transfer.from),
-        to: index(transfer.to),
-        asset: index(transfer.asset),
-        amount: transfer.amount.to_string(),
-        premium: transfer.premium.to_string(),
-        round: transfer.round,
-    };
-    transfers.iter().map(encode).collect()
-}
-
-fn decode_transfers(transfers: &[wire::Transfer]) -> Result<Vec<Transfer>, WireError> {
-    let decode = |transfer: &wire::Transfer| {
-        Ok(Transfer {
-            from: transfer.from as usize,
-            to: transfer.to as usize,
-            asset: transfer.asset as usize,
-            amount: number(&transfer.amount)?,
-            premium: number(&transfer.premium)?,
-            round: transfer.round,
-        })
-    };
-    transfers.iter().map(decode).collect()
-}
-
-fn encode_kind(kind: &Kind) -> Option<wire::deal::Kind> {
-    Some(match kind {
-        Kind::TwoParty(swap) => wire::deal::Kind::TwoParty(wire::TwoParty {
-            transfers: encode_transfers(&swap.transfers),
-            rounds: index(swap.rounds),
-            rate: swap.rate.map(|rate| rate.to_string()).unwrap_or_default(),
-        }),
-        Kind::Digraph(digraph) => wire::deal::Kind::Digraph(wire::Digraph {
-            transfers: encode_transfers(&digraph.transfers),
-            brokered: digraph.brokered,
-            scheme: if digraph.scheme == Scheme::Paths { wire::Scheme::Paths } else { wire::Scheme::Tree }
-                .into(),
-            leaders: digraph.leaders.iter().copied().map(index).collect(),
-        }),
-        Kind::Auction(auction) => wire::deal::Kind::Auction(wire::Auction {
-            lot_asset: index(auction.lot_asset),
-            lot_amount: auction.lot_amount.to_string(),
-            payment_asset: index(auction.payment_asset),
-            reserve: auction.reserve.to_string(),
-            premium: auction.premium.to_string(),
-        }),
-        _ => return None,
-    })
-}
-
-fn decode_kind(kind: &wire::deal::Kind) -> Result<Kind, WireError> {
-    Ok(match kind {
-        wire::deal::Kind::TwoParty(swap) => Kind::TwoParty(TwoParty {
-            transfers: decode_transfers(&swap.transfers)?
-                .try_into()
-                .map_err(|_| WireError::Malformed("swap"))?,
-            rounds: swap.rounds as usize,
-            rate: if swap.rate.is_empty() { None } else { Some(number(&swap.rate)?) },
-        }),
-        wire::deal::Kind::Digraph(digraph) => Kind::Digraph(Digraph {
-            transfers: decode_transfers(&digraph.transfers)?,
-            brokered: digraph.brokered,
-            scheme: match digraph.scheme() {
-                wire::Scheme::Paths => Scheme::Paths,
-                wire::Scheme::Tree => Scheme::Tree,
-                wire::Scheme::Unspecified => return Err(WireError::Malformed("scheme")),
-            },
-            leaders: digraph.leaders.iter().map(|&leader| leader as usize).collect(),
-        }),
-        wire::deal::Kind::Auction(auction) => Kind::Auction(Auction {
-            lot_asset: auction.lot_asset as usize,
-            lot_amount: number(&auction.lot_amount)?,
-            payment_asset: auction.payment_asset as usize,
-            reserve: number(&auction.reserve)?,
-            premium: number(&auction.premium)?,
-        }),
-    })
-}
-
-/// A deal as a message.
+/// A deal as a message. One of a kind that only [`encode_any_deal`] can hold gets no kind, and nothing takes it.
 pub fn encode_deal(deal: &Deal) -> wire::Deal {
+    encode_any_deal(deal).deal.unwrap_or_default()
+}
+
+/// A deal of any kind as a message.
+pub fn encode_any_deal(deal: &Deal) -> wire::AnyDeal {
     let chain = |chain: &Chain| wire::Chain {
         name: chain.name.clone(),
         coin: chain.coin.clone(),
@@ -119,18 +38,34 @@ pub fn encode_deal(deal: &Deal) -> wire::Deal {
         decimals: asset.decimals.into(),
         id: asset.id.clone(),
     };
-    wire::Deal {
+    let (own_kind, kind) = match encode_kind(&deal.kind) {
+        WireKind::InDeal(kind) => (Some(kind), None),
+        WireKind::Beside(kind) => (None, Some(kind)),
+    };
+    let deal = wire::Deal {
         hedged: deal.hedged,
         delta_ms: deal.delta_ms,
         parties: deal.parties.clone(),
         chains: deal.chains.iter().map(chain).collect(),
         assets: deal.assets.iter().map(asset).collect(),
-        kind: encode_kind(&deal.kind),
-    }
+        kind: own_kind,
+    };
+    wire::AnyDeal { deal: Some(deal), kind }
 }
 
 /// The rules of the deal in a message.
 pub fn decode_deal(deal: wire::Deal) -> Result<Arc<Rules>, WireError> {
+    decode_any_deal(wire::AnyDeal { deal: Some(deal), kind: None })
+}
+
+/// The rules of a deal of any kind.
+pub fn decode_any_deal(message: wire::AnyDeal) -> Result<Arc<Rules>, WireError> {
+    let deal = message.deal.ok_or(WireError::Malformed("deal"))?;
+    let kind = match (deal.kind, message.kind) {
+        (Some(kind), None) => WireKind::InDeal(kind),
+        (None, Some(kind)) => WireKind::Beside(kind),
+        _ => return Err(WireError::Malformed("kind of deal")),
+    };
     let chain = |chain: wire::Chain| {
         let (decimals, coins_per_premium_unit) =
             (decimals(chain.decimals)?, number(&chain.coins_per_premium_unit)?);
@@ -147,10 +82,10 @@ pub fn decode_deal(deal: wire::Deal) -> Result<Arc<Rules>, WireError> {
     let deal = Deal {
         hedged: deal.hedged,
         delta_ms: deal.delta_ms,
-        parties: deal.parties,
-        chains: deal.chains.into_iter().map(chain).collect::<Result<_, WireError>>()?,
-        assets: deal.assets.into_iter().map(asset).collect::<Result<_, WireError>>()?,
-        kind: decode_kind(deal.kind.as_ref().ok_or(WireError::Malformed("kind of deal"))?)?,
+        parties: decode_each(deal.parties, Ok)?,
+        chains: decode_each(deal.chains, chain)?,
+        assets: decode_each(deal.assets, asset)?,
+        kind: decode_kind(&kind)?,
     };
     Ok(Arc::new(Rules::new(deal)?))
 }
@@ -158,15 +93,18 @@ pub fn decode_deal(deal: wire::Deal) -> Result<Arc<Rules>, WireError> {
 fn encode(terms: &Terms, hashlocks: &[[u8; 32]]) -> Vec<u8> {
     let binding =
         |chain: &ChainBinding| wire::ChainBinding { id: chain.id.clone(), accounts: chain.accounts.clone() };
+    let wire::AnyDeal { deal, kind } = encode_any_deal(terms.rules.deal());
     let message = wire::Terms {
-        deal: Some(encode_deal(terms.rules.deal())),
+        deal,
         keys: terms.keys.iter().map(|key| key.to_vec()).collect(),
         chains: terms.chains.iter().map(binding).collect(),
         hashlocks: hashlocks.iter().map(|hashlock| hashlock.to_vec()).collect(),
         start_ms: terms.start_ms,
         nonce: terms.nonce.to_vec(),
     };
-    message.encode_to_vec()
+    let mut bytes = message.encode_to_vec();
+    kind.inspect(|kind| kind.encode(&mut bytes));
+    bytes
 }
 
 /// The hash of the terms without their hashlocks. Parties derive their secrets from it.
@@ -190,19 +128,20 @@ pub fn open_terms(bytes: &[u8]) -> Result<Agreement, WireError> {
         .filter(|bytes| bytes.len() <= MAX_TERMS_BYTES)
         .and_then(|bytes| wire::Terms::decode(bytes).ok());
     let message = message.ok_or(WireError::Malformed("terms"))?;
-    let hashes =
-        |list: &[Vec<u8>], what| list.iter().map(|bytes| fixed(bytes, what)).collect::<Result<Vec<_>, _>>();
+    let deal = match message.deal {
+        Some(deal) if deal.kind.is_some() => wire::AnyDeal { deal: Some(deal), kind: None },
+        _ => wire::AnyDeal::decode(bytes).map_err(|_| WireError::Malformed("terms"))?,
+    };
+    let hashes = |list: &[Vec<u8>], what| decode_each(list, |bytes| fixed(bytes, what));
     let agreement = seal_terms(Terms {
         keys: hashes(&message.keys, "party key")?,
         hashlocks: hashes(&message.hashlocks, "hashlock")?,
         nonce: fixed(&message.nonce, "nonce")?,
         start_ms: message.start_ms,
-        chains: message
-            .chains
-            .into_iter()
-            .map(|chain| ChainBinding { id: chain.id, accounts: chain.accounts })
-            .collect(),
-        rules: decode_deal(message.deal.ok_or(WireError::Malformed("deal"))?)?,
+        chains: decode_each(message.chains, |chain| {
+            Ok(ChainBinding { id: chain.id, accounts: chain.accounts })
+        })?,
+        rules: decode_any_deal(deal)?,
     })?;
     if agreement.encoded() == bytes {
         Ok(agreement)

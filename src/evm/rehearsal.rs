@@ -9,7 +9,7 @@ use std::{
 use earnest_coordinator::Outside;
 use earnest_core::fold_name;
 use earnest_dealfile::{DealFile, KnownAsset, KnownChain, Options, Source};
-use earnest_evm::{Config, EvmChain};
+use earnest_evm::{EvmChain, Settings};
 use earnest_link::{Chain, ChainError};
 use serde::Deserialize;
 use serde_json::json;
@@ -29,7 +29,7 @@ struct Tables {
 #[serde(deny_unknown_fields)]
 struct Table {
     /// Its keystore pays for settling what the parties leave.
-    evm: Config,
+    evm: Settings,
     /// Each party's keystore, under the same password.
     keystores: BTreeMap<String, PathBuf>,
 }
@@ -73,10 +73,10 @@ pub(crate) async fn load_deal(args: &DealArgs, path: &Path) -> Result<(DealFile,
             let lacking =
                 || Failure::input(format!("{} gives {party} no keystore on {name}", path.display()));
             let keystore = find(&table.keystores, party).ok_or_else(lacking)?.clone();
-            Ok(json!({ "evm": Config { keystore, ..table.evm.clone() }.anchored(folder) }))
+            Ok(json!({ "evm": table.evm.clone().with_keystore(keystore).anchored(folder) }))
         };
         let tables = deal.parties.iter().map(table_of).collect::<Result<_, Failure>>()?;
-        let observer = Arc::new(EvmChain::open(name, table.evm.clone().anchored(folder))?);
+        let observer = Arc::new(EvmChain::with_settings(name, table.evm.clone().anchored(folder))?);
         let info = observer.connect().await.map_err(|error| match error {
             ChainError::Unreachable(_) => Failure::unfinished(format!("chain {name}: {error}")),
             _ => Failure::input(format!("chain {name}: {error}")),

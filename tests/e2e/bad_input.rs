@@ -47,7 +47,9 @@ fn plan_gives_each_party_its_capital_and_steps() {
     let plan = on_deal("plan", &example("two-cycles"), "").json();
     assert_eq!(plan["parties"]["alice"]["premium_capital"], "21");
     assert_eq!(plan["parties"]["alice"]["steps"][0], "escrow-premium");
-    assert!(earnest(&["plan", "two-party"]).stdout.contains("1 in premiums, and 50 BAN on banana"));
+    assert!(
+        earnest(&["plan", "two-party"]).stdout.contains("at most 50 BAN on banana and 1 APRICOT on apricot")
+    );
 }
 
 #[test]

@@ -41,6 +41,31 @@ fn every_three_party_digraph_is_verified() {
 }
 
 #[test]
+fn swaps_are_proved_for_all_amounts_and_other_deals_are_said_not_to_be() {
+    let desk = Desk::new();
+    for deals in ["two-party", "ring --scheme tree", "--all-digraphs 3"] {
+        let found = desk.json(&format!("check {deals} --all-amounts"), 0);
+        assert_eq!(json!([found["verdict"], found["all_amounts"]]), json!(["verified", true]));
+    }
+    assert!(desk.text("check auction --all-amounts", 3).0.contains("this is an auction"));
+    assert_eq!(desk.json("check ring --unhedged --all-amounts", 1)["guarantees"]["hedged"], "violated");
+}
+
+#[test]
+fn a_saved_play_may_not_use_a_secret_that_was_never_sent() {
+    let desk = Desk::new();
+    desk.text("check two-party --unhedged --save play.json", 1);
+    let path = desk.0.path().join("play.json");
+    let mut saved: Value = serde_json::from_slice(&std::fs::read(&path).unwrap()).unwrap();
+    let theft = json!({ "step": 2, "contract": 0, "sender": 1, "action": { "reveal": { "key": 0 } }, "amount": "0", "signers": [] });
+    saved["counterexample"]["calls"].as_array_mut().unwrap().push(theft);
+    std::fs::write(path, saved.to_string()).unwrap();
+    assert!(
+        desk.text("run play.json --sim", 2).1.contains("call 2 uses a secret that its owner has not sent")
+    );
+}
+
+#[test]
 fn a_check_out_of_budget_is_incomplete() {
     assert_eq!(Desk::new().json("check two-cycles --memory 10kB", 3)["verdict"], "incomplete");
 }
@@ -88,7 +113,7 @@ fn a_replay_signs_for_the_coalition_and_says_when_no_harm_recurs() {
 fn the_simulator_pays_as_real_processes_do() {
     let desk = Desk::new();
     for (name, _) in EXAMPLES {
-        let walk_away = if *name == "auction" { "alice:halt@declare" } else { "bob:halt@escrow" };
+        let walk_away = if name.contains("auction") { "alice:halt@declare" } else { "bob:halt@escrow" };
         for line in [format!("run {name}"), format!("run {name} --deviate {walk_away}")] {
             let (real, sim) =
                 (desk.json(&format!("{line} --clock lockstep"), 0), desk.json(&format!("{line} --sim"), 0));

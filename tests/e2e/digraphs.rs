@@ -88,3 +88,16 @@ fn a_broker_cannot_take_the_coins_and_strand_the_tickets() {
         assert_eq!(report["parties"]["alice"]["assets"], json!({}));
     }
 }
+
+#[test]
+fn a_bootstrapped_ring_pays_at_each_level_and_survives_a_crash_at_each_vote() {
+    let completed = "completed | 0 0 0 | redeemed redeemed redeemed";
+    let rows = [
+        ("bob:crash@vote-3 carol:crash@vote-2 alice:crash@vote", completed),
+        ("--unhedged", completed),
+        ("bob:halt@vote-3", "aborted | 0 0 0 | never-made never-made never-made"),
+        ("bob:halt@premium-2", "aborted | 396 -792 396 | never-made never-made never-made"),
+        ("bob:forge@vote", "aborted | 1200 -2400 1200 | never-made never-made never-made"),
+    ];
+    expect(&example("ring-bootstrapped").replace("rounds = 2", "rounds = 3"), &rows);
+}

@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use earnest_proto::deal::v1::Action;
+use earnest_proto::{agent::v1::SyncRequest, deal::v1::AnyAction as Action};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 
 use crate::{
-    meddler::{Fault, meddled},
-    world::{ALICE, BANANA, World},
+    meddler::{Fault, meddled, meddled_up_to},
+    world::{ALICE, APRICOT, BANANA, BOB, World},
 };
 
 #[tokio::test]
@@ -68,4 +68,31 @@ async fn a_silent_connection_is_replaced() {
     freeze.notify_waiters();
     world.completes(&id).await;
     assert!(world.sandbox.log().contains("the node has gone silent"));
+}
+
+/// Time on these chains is carried by no local clock, as in a machine that was paused.
+#[tokio::test]
+async fn old_blocks_that_trickle_in_draw_no_lock_and_no_secret() {
+    // She sees Bob's premium, or his escrow, only once the time for her answer is over.
+    for (seen, chain, action, holdings) in
+        [(2, APRICOT, Action::Lock, [0, 10_000, 300, 0]), (4, BANANA, Action::Reveal, [1, 10_000, 297, 0])]
+    {
+        let limit = tokio::sync::watch::Sender::new(u64::MAX);
+        let (mut world, _) = meddled_up_to(limit.subscribe()).await;
+        let id = world.deal().await;
+        world.tick(seen as usize - 1).await;
+        world.kill(BOB).await;
+        limit.send_replace(seen - 1);
+        world.jump(1).await;
+        world.jump(21 - seen).await;
+        limit.send_replace(seen);
+        let heights = [("apricot".into(), seen), ("banana".into(), seen)].into();
+        world.agent(ALICE).sync(SyncRequest { heights }).await.unwrap();
+        assert_eq!(world.head(chain).await.pending, 0, "{action:?}");
+
+        limit.send_replace(u64::MAX);
+        world.finish(ALICE, &id).await;
+        assert_eq!(world.calls(chain, ALICE, action).await, 0);
+        assert_eq!(world.holdings(ALICE).await, holdings);
+    }
 }

@@ -131,3 +131,20 @@ async fn sigterm_ends_daemons_that_have_streams_open() {
     }
     assert!(deals.message().await.unwrap_err().message().contains("stopping"));
 }
+
+#[tokio::test]
+async fn an_empty_block_leaves_the_database_alone_and_outlasts_a_kill() {
+    let mut world = World::plan().await;
+    world.start_node(APRICOT, &["--manual"]).await;
+    let stored = |world: &World| std::fs::read(world.sandbox.path("apricot/chain.redb")).unwrap();
+    let before = stored(&world);
+    for _ in 0..50 {
+        world.make_blocks(APRICOT, 1).await;
+    }
+    assert!(stored(&world) == before);
+    let published = world.head(APRICOT).await.head;
+    world.kill_node(APRICOT).await;
+    world.start_node(APRICOT, &["--manual"]).await;
+    assert_eq!(world.head(APRICOT).await.head, published);
+    assert_eq!(published.unwrap().height, 50);
+}

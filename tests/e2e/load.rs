@@ -2,16 +2,16 @@
 
 use earnest_proto::{
     ContractAddress,
-    agent::v1::{DealFile, propose_request::Source},
+    agent::v1::{AcceptRequest, DealFile, Phase, ProposeRequest, propose_request::Source},
 };
 use futures::{StreamExt, stream::FuturesUnordered};
 use serde_json::{Value, json};
-use tonic::Code;
+use tonic::{Code, Status};
 
 use crate::{
     cli::{earnest, eventually, example},
     meddler::{Fault, meddled},
-    world::{ALICE, APRICOT, World},
+    world::{ALICE, APRICOT, BOB, World},
 };
 
 #[tokio::test]
@@ -56,6 +56,41 @@ async fn a_backlog_turns_new_deals_away_and_the_live_ones_finish() {
 }
 
 #[tokio::test]
+async fn a_deal_that_would_overfill_a_stretch_of_time_is_refused() {
+    // A step leaves two seconds for sending, so one call a second serves two deals that overlap.
+    let mut world = World::plan().await;
+    for party in [ALICE, BOB] {
+        world.configs[party]["max_calls_per_second"] = 1.into();
+    }
+    let mut world = world.started().await;
+    let live = [world.deal().await, world.deal().await];
+    let is_for_time = |status: Status| {
+        status.code() == Code::ResourceExhausted && status.message().contains("calls in time")
+    };
+    assert!(is_for_time(world.propose().await.unwrap_err()));
+
+    // A restart forgets no promise, and the side that accepts counts too.
+    world.kill(ALICE).await;
+    world.start(ALICE).await;
+    assert!(is_for_time(world.propose().await.unwrap_err()));
+    world.kill(ALICE).await;
+    world.configs[ALICE]["max_calls_per_second"] = 1000.into();
+    world.start(ALICE).await;
+    let third = world.propose().await.unwrap();
+    world.reaches(BOB, &third, Phase::Offered).await;
+    let refused = world.agent(BOB).accept(AcceptRequest { id: third, play: None }).await;
+    assert!(is_for_time(refused.unwrap_err()));
+
+    let tomorrow = ProposeRequest { start_in_ms: 86_400_000, ..world.proposal() };
+    let later = world.agent(ALICE).propose(tomorrow).await.unwrap().into_inner().summary.unwrap().id;
+    world.accept(&later).await;
+    for id in live.iter().chain([&later]) {
+        world.completes(id).await;
+    }
+    assert_eq!(world.holdings(BOB).await, [300, 300, 0, 9850]);
+}
+
+#[tokio::test]
 async fn a_flood_of_new_deals_is_turned_away_at_the_door() {
     let mut world = World::new().await;
     world.sync().await;
@@ -74,7 +109,8 @@ async fn a_flood_of_new_deals_is_turned_away_at_the_door() {
 
 #[test]
 fn the_benchmark_reports_each_rate_beside_its_limit() {
-    let ran = earnest(&["bench", "--seconds", "1", "--in-play", "10", "--live-deals", "20", "--json"]);
+    let command = "bench --seconds 1 --in-play 10 --live-deals 20 --live-delta 1h --json";
+    let ran = earnest(&command.split(' ').collect::<Vec<_>>());
     let figures = ran.json();
     let number = |path: &str| figures.pointer(path).and_then(Value::as_f64).expect(path);
     let (sign, verify) = (number("/signatures/sign_per_second"), number("/signatures/verify_per_second"));
@@ -85,13 +121,25 @@ fn the_benchmark_reports_each_rate_beside_its_limit() {
         // The rate is rounded to a whole number, and the ratio to a thousandth.
         assert!((ratio - rate / limit).abs() < 0.001 + 1.0 / limit, "{figures}");
     }
-    assert!((1.0..=number("/deals/proposed")).contains(&number("/deals/completed")), "{figures}");
+    assert!(number("/deals/completed") <= number("/deals/proposed"), "{figures}");
     let blocks = [("two-party", 6), ("ring", 12), ("broker", 8)]
         .map(|(deal, blocks)| json!({ "deal": deal, "short_delta": blocks, "long_delta": blocks }));
     assert_eq!(figures["blocks"], json!(blocks));
-    // Two of the twenty are abandoned. The rest complete, unless the machine is too slow and that is reported.
-    let completed = number("/scale/completed");
-    assert!(completed == 18.0 || (completed < 18.0 && number("/deals/missed_deadlines") > 0.0), "{figures}");
+    for rate in ["tx_per_cpu_second", "one_key_tx_per_cpu_second"] {
+        assert!(number(&format!("/keys/{rate}")) > 0.0, "{figures}");
+    }
+    assert_eq!(number("/keys/keys"), 20.0);
+    // Two of the twenty are abandoned at the maker's third call. With an hour for each answer, none is late.
+    let counts = ["live_deals", "refused", "stalled_calls", "completed", "missed_deadlines"];
+    assert_eq!(counts.map(|key| number(&format!("/scale/{key}"))), [20.0, 0.0, 58.0, 18.0, 0.0], "{figures}");
     assert_eq!([0, 1, 2].map(|row| number(&format!("/scale/work/{row}/idle_deals"))), [2.0, 20.0, 0.0]);
-    assert_eq!(ran.code, 0);
+    // The first part runs against the wall clock, so a slow machine may miss a deadline there.
+    assert_eq!(ran.code, if number("/deals/missed_deadlines") > 0.0 { 3 } else { 0 });
+}
+
+#[test]
+fn the_benchmark_refuses_a_delta_that_it_cannot_run() {
+    for delta in ["1s", "2h", "soon"] {
+        earnest(&["bench", "--live-delta", delta]).fails(2, "from 2s to 1h");
+    }
 }

@@ -1,6 +1,6 @@
 //! Which terms an agent signs.
 
-use earnest_core::{Terms, sign_terms};
+use earnest_core::{DealId, Terms, sha256, sign_terms};
 use earnest_proto::{
     agent::v1::{self as api, Phase},
     deal::v1::Signature,
@@ -18,7 +18,7 @@ use crate::{
 };
 
 /// Terms between a stranger, who proposes them, and Bob's agent.
-async fn with_bob(world: &World, text: &str, delta_ms: u64, nonce: u8) -> Terms {
+pub(crate) async fn with_bob(world: &World, text: &str, delta_ms: u64, nonce: u8) -> Terms {
     let mut terms = wire::terms(world, rules(text, delta_ms), nonce).await;
     terms.keys[1] = hex::FromHex::from_hex(&world.keys[BOB]).unwrap();
     terms.hashlocks[0][0] = nonce;
@@ -26,12 +26,23 @@ async fn with_bob(world: &World, text: &str, delta_ms: u64, nonce: u8) -> Terms 
 }
 
 fn request(terms: Terms) -> OfferRequest {
-    let agreement = seal_terms(terms).unwrap();
-    let signatures = vec![Signature { party: 0, signature: sign_terms(&key(0), agreement.id()).to_vec() }];
-    OfferRequest { terms: agreement.encoded().to_vec(), proposer: account(0), signatures }
+    request_from(0, terms)
 }
 
-fn offer(
+pub(crate) fn id_of(request: &OfferRequest) -> String {
+    DealId(sha256(&request.terms)).to_string()
+}
+
+/// An offer from the holder of one of [`key`]'s keys, as party 0.
+pub(crate) fn request_from(stranger: u8, mut terms: Terms) -> OfferRequest {
+    terms.keys[0] = key(stranger).verifying_key().to_bytes();
+    let agreement = seal_terms(terms).unwrap();
+    let signatures =
+        vec![Signature { party: 0, signature: sign_terms(&key(stranger), agreement.id()).to_vec() }];
+    OfferRequest { terms: agreement.encoded().to_vec(), proposer: account(stranger), signatures }
+}
+
+pub(crate) fn offer(
     world: &World,
     request: OfferRequest,
 ) -> impl Future<Output = Result<OfferResponse, Status>> + use<> {
@@ -141,11 +152,9 @@ async fn nothing_is_locked_until_all_have_signed() {
     let (rejected, ignored) = (world.propose().await.unwrap(), world.propose().await.unwrap());
     world.reaches(BOB, &rejected, Phase::Offered).await;
     let shown = world.user(BOB, &format!("deal show {rejected}")).stdout;
-    for words in [
-        "a stranger",
-        "1 in premiums, and 50 BAN on banana",
-        "stay online until         2001-01-01T00:00:24Z",
-    ] {
+    for words in
+        ["a stranger", "By going offline, you lose at most", "stay online until 2001-01-01T00:00:24Z"]
+    {
         assert!(shown.contains(words), "{words}: {shown}");
     }
     world.user(BOB, &format!("deal accept {rejected}")).fails(2, "nothing was signed");

@@ -7,7 +7,7 @@ use redb::{ReadableTable, TableDefinition};
 
 use crate::{
     cli::{PROGRAM, earnest, earnest_in, eventually},
-    world::{ALICE, APRICOT, BOB, CHAINS, World},
+    world::{ALICE, APRICOT, BOB, CHAINS, NAMES, World},
 };
 
 fn contents(folder: &Path) -> BTreeMap<std::ffi::OsString, Vec<u8>> {
@@ -30,20 +30,19 @@ async fn a_folder_in_use_or_in_a_newer_format_is_refused_untouched() {
     earnest_in(&world.sandbox.path(""), &node).fails(2, "another genesis");
     for (args, name) in daemons {
         let (folder, marker) = (world.sandbox.path(name), world.sandbox.path(name).join("FORMAT"));
-        std::fs::write(&marker, std::fs::read_to_string(&marker).unwrap().replace(" 1", " 2")).unwrap();
+        let stated = std::fs::read_to_string(&marker).unwrap();
+        let (daemon, version) = stated.trim().split_once(' ').unwrap();
+        let newer = version.parse::<u32>().unwrap() + 1;
+        std::fs::write(&marker, format!("{daemon} {newer}\n")).unwrap();
         let before = contents(&folder);
-        earnest_in(&world.sandbox.path(""), args).fails(2, "has format 2");
+        earnest_in(&world.sandbox.path(""), args).fails(2, &format!("has format {newer}"));
         assert!(contents(&folder) == before);
     }
 }
 
-#[tokio::test]
-async fn a_damaged_deal_is_flagged_and_the_others_go_on() {
-    let mut world = World::new().await;
-    let (damaged, sound) = (world.deal().await, world.deal().await);
-    world.tick(2).await;
-    world.kill(BOB).await;
-    let database = redb::Database::open(world.sandbox.path("bob/deals.redb")).unwrap();
+/// Flips a bit in a stopped agent's record of a live deal.
+pub(crate) fn damage(world: &World, party: usize, id: &str) {
+    let database = redb::Database::open(world.sandbox.path(NAMES[party]).join("deals.redb")).unwrap();
     let write = database.begin_write().unwrap();
     {
         let mut live = write.open_table(TableDefinition::<&[u8; 40], &[u8]>::new("live")).unwrap();
@@ -52,12 +51,20 @@ async fn a_damaged_deal_is_flagged_and_the_others_go_on() {
             .unwrap()
             .map(Result::unwrap)
             .map(|(key, record)| (*key.value(), record.value().to_vec()));
-        let (key, mut record) = { records }.find(|(key, _)| hex::encode(&key[8..]) == damaged).unwrap();
+        let (key, mut record) = { records }.find(|(key, _)| hex::encode(&key[8..]) == id).unwrap();
         record[40] ^= 1;
         live.insert(&key, &record[..]).unwrap();
     }
     write.commit().unwrap();
-    drop(database);
+}
+
+#[tokio::test]
+async fn a_damaged_deal_is_flagged_and_the_others_go_on() {
+    let mut world = World::new().await;
+    let (damaged, sound) = (world.deal().await, world.deal().await);
+    world.tick(2).await;
+    world.kill(BOB).await;
+    damage(&world, BOB, &damaged);
     world.start(BOB).await;
     assert!(world.reaches(BOB, &damaged, Phase::Damaged).await.problem.contains("damaged"));
     world.completes(&sound).await;

@@ -9,7 +9,7 @@ use std::path::Path;
 use earnest_coordinator::{Daemon, Sandbox};
 use earnest_proto::{
     agent::v1::{self as api, Phase},
-    deal::v1::Action,
+    deal::v1::AnyAction as Action,
     ledger::v1::{self as ledger, ledger_service_client::LedgerServiceClient},
 };
 use earnest_service::{AgentClient, Dialler, Token};
@@ -73,6 +73,25 @@ impl World {
 
     pub(crate) async fn new() -> Self {
         Self::plan().await.started().await
+    }
+
+    /// Both parties have both coins, as a swap of two rounds needs.
+    pub(crate) async fn with_coins() -> Self {
+        let mut world = Self::plan().await;
+        for genesis in &mut world.geneses {
+            let mut grant = genesis["balance"][1].clone();
+            grant["account"] = genesis["balance"][0]["account"].clone();
+            genesis["balance"].as_array_mut().unwrap().push(grant);
+        }
+        world.started().await
+    }
+
+    /// Starts an agent again from another folder.
+    pub(crate) async fn restore(&mut self, party: usize, folder: &str) {
+        self.kill(party).await;
+        self.configs[party]["data"] = folder.into();
+        self.start(party).await;
+        self.sync().await;
     }
 
     /// Starts whatever is not running.
@@ -147,8 +166,9 @@ impl World {
     }
 
     pub(crate) fn agent(&self, party: usize) -> AgentClient {
+        let (config, data) = (&self.configs[party], self.configs[party]["data"].as_str().unwrap());
         let token = Token::read(
-            &self.sandbox.path(self.configs[party]["data"].as_str().unwrap()).join("control.token"),
+            &self.sandbox.path(config["token_file"].as_str().unwrap_or(&format!("{data}/control.token"))),
         );
         Dialler::new(&self.address(party, "control"), None).unwrap().agent(&token.unwrap())
     }
@@ -157,6 +177,28 @@ impl World {
     pub(crate) fn user(&self, party: usize, words: &str) -> Ran {
         let config = format!("{}.toml", NAMES[party]);
         earnest_in(&self.sandbox.path(""), &words.split(' ').chain(["--config", &config]).collect::<Vec<_>>())
+    }
+
+    /// Makes each agent a configured peer of the other, and starts both again.
+    pub(crate) async fn introduce(&mut self) {
+        for (party, other) in [(ALICE, BOB), (BOB, ALICE)] {
+            let peer = json!({ "key": self.keys[other], "address": self.address(other, "listen") });
+            self.configs[party]["peer"] = json!({ NAMES[other]: peer });
+            self.kill(party).await;
+            self.start(party).await;
+        }
+    }
+
+    /// Sends a signal to the party's agent.
+    pub(crate) fn signal(&self, party: usize, signal: rustix::process::Signal) {
+        let pid = self.agents[party].as_ref().unwrap().pid().unwrap();
+        rustix::process::kill_process(rustix::process::Pid::from_raw(pid as i32).unwrap(), signal).unwrap();
+    }
+
+    /// Whether the party's agent has any money set aside.
+    pub(crate) fn has_reserved(&self, party: usize) -> bool {
+        let found = self.user(party, "balance --json").json();
+        found["balances"].as_array().unwrap().iter().any(|own| own["reserved"] != "0")
     }
 
     /// Restarts any agent that has died.
@@ -340,7 +382,7 @@ impl World {
     pub(crate) async fn calls(&self, chain: usize, party: usize, action: Action) -> usize {
         let is_one = |receipt: &&ledger::Receipt| {
             hex::encode(&receipt.sender) == self.keys[party]
-                && receipt.call.as_ref().is_some_and(|call| call.action() == action)
+                && receipt.call.as_ref().is_some_and(|call| call.action == action as i32)
         };
         self.receipts(chain).await.iter().filter(is_one).count()
     }

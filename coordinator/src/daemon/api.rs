@@ -5,14 +5,14 @@ use std::sync::Arc;
 use earnest_core::report::Moment;
 use earnest_proto::coordinator::v1::{self as wire, coordinator_service_server::CoordinatorService};
 use futures::{StreamExt, stream::BoxStream};
-use serde::Serialize;
 use tokio::sync::watch;
 use tonic::{Code, Request, Response, Status, service::Interceptor};
 
 use super::{
-    DaemonError, Hub,
-    deals::Live,
-    store::{Ending, Record},
+    DaemonError,
+    hub::Hub,
+    live::Live,
+    store::{Ending, Record, word},
 };
 
 /// Keeps each message of a stream far below the size limit.
@@ -33,11 +33,6 @@ impl From<DaemonError> for Status {
         };
         Self::new(code, error.to_string())
     }
-}
-
-/// A plain enum's value, as reports spell it.
-pub(super) fn word(value: impl Serialize) -> String {
-    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(String::from)).unwrap_or_default()
 }
 
 fn summary(record: &Record) -> wire::Summary {

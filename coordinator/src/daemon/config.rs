@@ -7,7 +7,7 @@ use std::{
     time::Duration,
 };
 
-use earnest_service::Tls;
+use earnest_service::{Tls, resolve_path};
 use serde::Deserialize;
 
 /// A coordinator's configuration.
@@ -37,6 +37,7 @@ fn default_max_live_deals() -> usize {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Api {
+    #[serde(deserialize_with = "earnest_service::address::deserialize")]
     pub(super) address: SocketAddr,
     pub(super) tls: Option<Tls>,
 }
@@ -50,6 +51,7 @@ impl Default for Api {
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct Dashboard {
+    #[serde(deserialize_with = "earnest_service::address::deserialize")]
     pub(super) address: SocketAddr,
     /// Whether the form starts deals without the token.
     pub(super) open_form: bool,
@@ -61,10 +63,10 @@ impl Default for Dashboard {
     }
 }
 
+/// Any further keys are for whoever makes the chain's client.
 #[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub(super) struct ChainEntry {
-    pub(super) url: String,
+    pub(super) url: Option<String>,
     pub(super) ca: Option<PathBuf>,
     /// Other names by which deal files may call this chain.
     #[serde(default)]
@@ -83,14 +85,14 @@ pub(super) struct PartyEntry {
 }
 
 impl Config {
-    /// Takes the file's relative paths to be relative to the folder that it is in.
+    /// Takes the file's relative paths to be relative to the folder that it is in, and `~` to be home.
     pub fn anchor(&mut self, folder: &Path) {
         let certificate = self.api.tls.iter_mut().flat_map(|tls| [&mut tls.cert, &mut tls.key]);
         let of_chains = self.chains.values_mut().filter_map(|chain| chain.ca.as_mut());
         let of_parties =
             self.parties.values_mut().flat_map(|party| party.ca.iter_mut().chain([&mut party.token_file]));
         for path in certificate.chain(of_chains).chain(of_parties).chain([&mut self.data]) {
-            *path = folder.join(&*path);
+            *path = resolve_path(folder, path);
         }
     }
 }

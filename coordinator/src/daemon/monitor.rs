@@ -13,7 +13,7 @@ use futures::future::join_all;
 use metrics::gauge;
 use tokio::time::{sleep, timeout};
 
-use super::Hub;
+use super::live::LiveDeals;
 use crate::Member;
 
 const PERIOD: Duration = Duration::from_millis(500);
@@ -63,6 +63,43 @@ impl Monitor {
         };
         Self { chains: chains.into_iter().map(chain).collect(), parties: members.iter().map(party).collect() }
     }
+
+    /// Runs for good.
+    pub(super) async fn run(&self, members: &[Member], live: &LiveDeals) {
+        let chains = self.chains.iter();
+        let _followers: Vec<_> =
+            chains.map(|(chain, pulse)| follow(chain.clone(), None, pulse.clone())).collect();
+        let polls = members.iter().zip(&self.parties).map(|(member, row)| poll(member, row));
+        let gauges = async {
+            loop {
+                self.set_gauges(live);
+                sleep(PERIOD).await;
+            }
+        };
+        tokio::join!(join_all(polls), gauges);
+    }
+
+    fn set_gauges(&self, live: &LiveDeals) {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        for (_, pulse) in &self.chains {
+            let (row, due_ms) = &*lock(&pulse.0);
+            let lag = due_ms.map_or(f64::INFINITY, |due_ms| {
+                now.saturating_sub(Duration::from_millis(due_ms)).as_secs_f64()
+            });
+            gauge!("earnest_coordinator_block_lag_seconds", "chain" => row.name.clone()).set(lag);
+        }
+        let live = lock(live);
+        let nearest_ms = live.values().filter_map(|deal| deal.borrow().to_next_deadline_ms()).min();
+        gauge!("earnest_coordinator_live_deals").set(live.len() as f64);
+        gauge!("earnest_coordinator_nearest_deadline_seconds")
+            .set(nearest_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1e3));
+    }
+
+    /// The chains and the parties as they were last seen.
+    pub(super) fn rows(&self) -> (Vec<ChainRow>, Vec<PartyRow>) {
+        let chains = self.chains.iter().map(|(_, pulse)| lock(&pulse.0).0.clone());
+        (chains.collect(), self.parties.iter().map(|row| lock(row).clone()).collect())
+    }
 }
 
 async fn poll(member: &Member, row: &Mutex<PartyRow>) {
@@ -81,44 +118,5 @@ async fn poll(member: &Member, row: &Mutex<PartyRow>) {
         };
         lock(row).problem = problem;
         sleep(PERIOD).await;
-    }
-}
-
-impl Hub {
-    /// Runs for good.
-    pub(super) async fn monitor(&self) {
-        let chains = self.monitor.chains.iter();
-        let _followers: Vec<_> =
-            chains.map(|(chain, pulse)| follow(chain.clone(), None, pulse.clone())).collect();
-        let polls = self.members.iter().zip(&self.monitor.parties).map(|(member, row)| poll(member, row));
-        let gauges = async {
-            loop {
-                self.set_gauges();
-                sleep(PERIOD).await;
-            }
-        };
-        tokio::join!(join_all(polls), gauges);
-    }
-
-    fn set_gauges(&self) {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        for (_, pulse) in &self.monitor.chains {
-            let (row, due_ms) = &*lock(&pulse.0);
-            let lag = due_ms.map_or(f64::INFINITY, |due_ms| {
-                now.saturating_sub(Duration::from_millis(due_ms)).as_secs_f64()
-            });
-            gauge!("earnest_coordinator_block_lag_seconds", "chain" => row.name.clone()).set(lag);
-        }
-        let live = lock(&self.live);
-        let nearest_ms = live.values().filter_map(|deal| deal.borrow().to_next_deadline_ms()).min();
-        gauge!("earnest_coordinator_live_deals").set(live.len() as f64);
-        gauge!("earnest_coordinator_nearest_deadline_seconds")
-            .set(nearest_ms.map_or(f64::INFINITY, |ms| ms as f64 / 1e3));
-    }
-
-    /// The chains and the parties as they were last seen.
-    pub(super) fn rows(&self) -> (Vec<ChainRow>, Vec<PartyRow>) {
-        let chains = self.monitor.chains.iter().map(|(_, pulse)| lock(&pulse.0).0.clone());
-        (chains.collect(), self.monitor.parties.iter().map(|row| lock(row).clone()).collect())
     }
 }

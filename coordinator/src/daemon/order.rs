@@ -41,14 +41,15 @@ impl Order {
         let mut file = DealFile::parse(&source, &options).map_err(DaemonError::bad)?;
         let mut deal = file.rules.deal().clone();
         for chain in &mut deal.chains {
-            let real = config.chains.iter().find(|(_, entry)| entry.stands_for.contains(&chain.name));
+            let is_it = |name: &String| fold_name(name) == fold_name(&chain.name);
+            let real = config.chains.iter().find(|(_, entry)| entry.stands_for.iter().any(is_it));
             chain.name = real.map_or(&chain.name, |(name, _)| name).clone();
         }
         if deal != *file.rules.deal() {
             let merged = |error| {
                 DaemonError::bad(format!("two of the deal's chains are one on this network: {error}"))
             };
-            file.rules = Arc::new(Rules::new(deal).map_err(merged)?);
+            file.rules = Arc::new(Rules::new(deal).map_err(merged)?.with_unit_name(file.rules.unit_name()));
         }
         let is_known =
             |name: &&String| config.parties.keys().any(|known| fold_name(known) == fold_name(name));

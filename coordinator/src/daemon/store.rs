@@ -40,6 +40,22 @@ pub(super) enum Ending {
     Failed(String),
 }
 
+impl Record {
+    pub(super) fn log_ending(&self) {
+        let (deal, title) = (&self.id, &self.title);
+        match &self.ending {
+            Some(Ending::Judged { verdict, .. }) => tracing::info!(%deal, "{title}. {verdict}"),
+            Some(Ending::Failed(reason)) => tracing::error!(%deal, "{title} cannot be judged: {reason}"),
+            None => {}
+        }
+    }
+}
+
+/// A plain enum's value, as reports spell it.
+pub(super) fn word(value: impl Serialize) -> String {
+    serde_json::to_value(value).ok().and_then(|value| value.as_str().map(String::from)).unwrap_or_default()
+}
+
 pub(super) struct Store(Database);
 
 macro_rules! storage_errors {

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Duration};
 
 use earnest_proto::coordinator::v1::{StartDealRequest, start_deal_request::Source};
 
-use super::{DaemonError, Hub, store::Record};
+use super::{DaemonError, hub::Hub, store::Record};
 
 /// Each stop's title, example and deviation.
 const STOPS: [(&str, &str, Option<&str>); 5] = [

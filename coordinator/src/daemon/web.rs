@@ -18,7 +18,8 @@ use earnest_dashboard::{DealRow, Example, Form, Overview, Progress, Stage, messa
 use earnest_proto::coordinator::v1::{StartDealRequest, start_deal_request::Source};
 
 use super::{
-    DaemonError, Hub,
+    DaemonError,
+    hub::Hub,
     store::{Ending, Record},
 };
 
@@ -122,7 +123,7 @@ async fn overview(
 ) -> Result<Html<String>, DaemonError> {
     let (records, older) =
         site.hub.store.page(query.get("before").map_or("", String::as_str), DEALS_PER_PAGE)?;
-    let (chains, parties) = site.hub.rows();
+    let (chains, parties) = site.hub.monitor.rows();
     let overview = Overview { chains, parties, deals: records.into_iter().map(row).collect(), older };
     Ok(Html(earnest_dashboard::overview_page(&overview, &site.form(site.hub.examples()))))
 }

@@ -16,7 +16,7 @@ event ReEntered:
 
 manner: uint8
 target: address
-payload: Bytes[512]
+payload: Bytes[1024]
 
 
 @external
@@ -26,7 +26,7 @@ def forward(target: address, payload: Bytes[1024]):
 
 
 @external
-def behave(manner: uint8, target: address, payload: Bytes[512]):
+def behave(manner: uint8, target: address, payload: Bytes[1024]):
     self.manner = manner
     self.target = target
     self.payload = payload

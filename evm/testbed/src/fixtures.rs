@@ -9,6 +9,8 @@ mod interfaces {
     alloy_sol_types::sol! {
         interface Token {
             function mint(address owner, uint256 amount);
+            function transfer(address to, uint256 amount);
+            function pause(bool is_paused);
             function set_quirks(uint256 quirks);
         }
 
@@ -44,6 +46,11 @@ pub fn set_quirks(quirks: &[Quirk]) -> Token::set_quirksCall {
 pub fn token(symbol: &str, decimals: u8) -> Result<Bytes> {
     let code = decode(include_str!("../contracts/Token.deploy.hex"))?;
     Ok([code.to_vec(), (symbol, U256::from(decimals)).abi_encode_params()].concat().into())
+}
+
+/// Creates snekmate's ERC-721 token. `mint` takes an id for its amount.
+pub fn ticket() -> Result<Bytes> {
+    decode(include_str!("../contracts/Ticket.deploy.hex"))
 }
 
 /// Creates a token with switchable quirks.

@@ -5,6 +5,11 @@ pub mod fixtures;
 mod logs;
 mod network;
 mod node;
+pub mod parts;
+mod pool;
+mod proxy;
 
 pub use network::{ETHER, Network};
 pub use node::{Faults, Node};
+pub use pool::Market;
+pub use proxy::{Mishap, Proxy, Service};

@@ -36,12 +36,17 @@ impl Network {
     pub async fn start(chain_id: u64, genesis_time: u64) -> Result<Self> {
         let (wallet, folder) = (Wallet::generate(), tempfile::tempdir()?);
         write_private(&folder.path().join(PASSWORD_FILE), PASSWORD.as_bytes())?;
-        wallet.save(&folder.path().join(BANKER), PASSWORD)?;
+        wallet.save_light(&folder.path().join(BANKER), PASSWORD)?;
         let node = Node::start(chain_id, genesis_time, &[(wallet.address(), U256::ONE << 200)]).await?;
         let rpc = Rpc::new(node.url())?;
         let mut banker = Account::connect(rpc, wallet, chain_id, Decimal::new(MAX_FEE_GWEI, 0)).await?;
         let (swap, _) = node.mining(banker.deploy()).await??;
         Ok(Self { node, chain_id, swap, banker: Mutex::new(banker), folder })
+    }
+
+    /// Deploys the contract for deals other than two-party swaps, and returns its address.
+    pub async fn deploy_deals(&self) -> Result<Address> {
+        Ok(self.node.mining(self.banker.lock().await.deploy_deals()).await??.0)
     }
 
     /// The rich account's settings for this chain, with times in seconds.
@@ -65,7 +70,7 @@ impl Network {
     /// Makes an account that holds `wei`, with a keystore of this name.
     pub async fn enrol(&self, name: &str, wei: U256) -> Result<Wallet> {
         let wallet = Wallet::generate();
-        wallet.save(&self.keystore(name), PASSWORD)?;
+        wallet.save_light(&self.keystore(name), PASSWORD)?;
         self.pay(wallet.address(), wei).await?;
         Ok(wallet)
     }

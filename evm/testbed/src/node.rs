@@ -46,7 +46,7 @@ pub struct Node {
     server: JoinHandle<std::io::Result<()>>,
 }
 
-struct Shared {
+pub(crate) struct Shared {
     context: RpcApiContext,
     /// Held through each request and each change of head, so that neither sees half of the other.
     faults: Mutex<Faults>,
@@ -71,6 +71,10 @@ impl Node {
     /// Where it serves JSON-RPC.
     pub fn url(&self) -> &str {
         &self.url
+    }
+
+    pub(crate) fn shared(&self) -> Arc<Shared> {
+        self.shared.clone()
     }
 
     /// Replaces the node's faults.
@@ -181,6 +185,18 @@ impl Drop for Node {
     }
 }
 
+impl Shared {
+    /// The whole JSON-RPC answer to a request, without HTTP.
+    pub(crate) async fn answer(self: &Arc<Self>, method: &str, params: Value) -> Result<Value> {
+        let request = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
+        Ok(serve(State(self.clone()), Json(serde_json::from_value(request)?)).await.0)
+    }
+
+    pub(crate) async fn height(&self) -> Result<u64> {
+        Ok(self.context.storage.get_latest_block_number().await?)
+    }
+}
+
 async fn serve(State(shared): State<Arc<Shared>>, Json(request): Json<RpcRequest>) -> Json<Value> {
     let faults = shared.faults.lock().await;
     let answer = match logs::heights(&request).map(|heights| heights.count() as u64) {
@@ -193,6 +209,13 @@ async fn serve(State(shared): State<Arc<Shared>>, Json(request): Json<RpcRequest
         range => match ethrex_rpc::map_http_requests(&request, shared.context.clone()).await {
             Err(RpcErr::Internal(_)) if range.is_some() => {
                 logs::search(&shared.context.storage, &request).await
+            }
+            Err(RpcErr::Internal(_)) if request.method == "eth_getTransactionReceipt" => {
+                let lookup = RpcRequest::new("eth_getTransactionByHash", request.params.clone());
+                match ethrex_rpc::map_http_requests(&lookup, shared.context.clone()).await {
+                    Ok(transaction) => logs::receipt(&shared.context.storage, &transaction).await,
+                    error => error,
+                }
             }
             answer => answer,
         },

@@ -9,7 +9,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use alloy_primitives::U256;
 use anyhow::{Context, Result, bail};
-use earnest_core::{Deal, fold_name};
+use earnest_core::{Funds, Kind, fold_name};
 use earnest_dealfile::{DealFile, Options, Source};
 use earnest_evm::{Config, Message};
 use earnest_evm_testbed::Network;
@@ -21,6 +21,7 @@ const BAD_INPUT: u8 = 2;
 const COULD_NOT_FINISH: u8 = 3;
 
 const FIRST_CHAIN_ID: u64 = 31_337;
+const NFT_ID: u64 = 1;
 const INCLUSION_BOUND_S: u64 = 3;
 /// The blocks that set a chain up are dated before the present, so that those of the deal keep real time.
 const SET_UP_S: u64 = 60;
@@ -28,9 +29,11 @@ const SET_UP_S: u64 = 60;
 struct Request {
     earnest: OsString,
     file: OsString,
-    deal: Deal,
+    parsed: DealFile,
     /// The chains to put on EVM nodes, by their place in the deal.
     chains: Vec<usize>,
+    /// The asset to make an ERC-721 token of.
+    nft: Option<String>,
     options: Vec<OsString>,
 }
 
@@ -51,54 +54,84 @@ fn read_request() -> Result<Request> {
     let bundled = file.to_str().filter(|name| !Path::new(name).is_file()).and_then(Source::example);
     let source = bundled.map_or_else(|| Source::read(Path::new(&file)), Ok)?;
     let unhedged = options.iter().any(|option| option == "--unhedged");
-    let rules = DealFile::parse(&source, &Options { unhedged, ..Options::default() })?.rules;
-    earnest_evm::check_supported(&rules)?;
+    // The scheme changes no party's assets, and `run` checks the one that it is given.
+    let parsed = DealFile::parse(&source, &Options { unhedged, ..Options::default() })?;
+    if !options.iter().any(|option| option.to_string_lossy().starts_with("--scheme")) {
+        earnest_evm::check_supported(&parsed.rules)?;
+    }
 
-    let deal = rules.deal().clone();
+    let deal = parsed.rules.deal();
     let mut chains: Vec<usize> = (0..deal.chains.len()).collect();
-    if let Some(place) = options.iter().position(|option| option == "--only") {
-        let only = options.get(place + 1).context("--only needs a chain's name")?.to_string_lossy();
+    if let Some(only) = take_option(&mut options, "--only")? {
         chains.retain(|&chain| fold_name(&deal.chains[chain].name) == fold_name(&only));
         if chains.is_empty() {
             bail!("the deal has no chain named {only}");
         }
-        options.drain(place..place + 2);
     }
-    Ok(Request { earnest, file, deal, chains, options })
+    let nft = take_option(&mut options, "--nft")?;
+    if let Some(nft) =
+        nft.as_ref().filter(|nft| deal.assets.iter().all(|asset| fold_name(&asset.symbol) != fold_name(nft)))
+    {
+        bail!("the deal has no asset named {nft}");
+    }
+    Ok(Request { earnest, file, parsed, chains, nft, options })
+}
+
+/// Removes one of the demo's own options, and returns its value.
+fn take_option(options: &mut Vec<OsString>, name: &str) -> Result<Option<String>> {
+    let Some(place) = options.iter().position(|option| option == name) else { return Ok(None) };
+    let value =
+        options.get(place + 1).with_context(|| format!("{name} needs a name"))?.to_string_lossy().into();
+    options.drain(place..place + 2);
+    Ok(Some(value))
 }
 
 fn now() -> Result<Duration> {
     Ok(SystemTime::now().duration_since(UNIX_EPOCH)?)
 }
 
-/// Gives every party ample coin, and each sender four times its tokens: an offer whose start came too soon
+/// Gives every party ample coin, and four times the tokens that it may need: an offer whose start came too soon
 /// keeps its share set aside until the next block, while `run` makes another.
-async fn set_up(deal: &Deal, chain: usize) -> Result<Stage> {
+async fn set_up(request: &Request, chain: usize) -> Result<Stage> {
+    let (rules, deal) = (&request.parsed.rules, request.parsed.rules.deal());
     let network = Network::start(FIRST_CHAIN_ID + chain as u64, now()?.as_secs() - SET_UP_S).await?;
-    let mut config =
-        Config { coin: deal.chains[chain].coin.clone(), ..network.config(1, 1, INCLUSION_BOUND_S)? };
-    let (mut accounts, mut keystores) = (Vec::new(), BTreeMap::<&str, PathBuf>::new());
+    let coin = deal.chains[chain].coin.clone();
+    let mut evm = json!(Config { coin: coin.clone(), ..network.config(1, 1, INCLUSION_BOUND_S)? });
+    if !matches!(deal.kind, Kind::TwoParty(_)) {
+        evm["deals_contract"] = json!(network.deploy_deals().await?);
+    }
+    let mut tokens = BTreeMap::new();
+    let is_nft = |symbol: &str| request.nft.as_ref().is_some_and(|nft| fold_name(nft) == fold_name(symbol));
+    for asset in deal.assets.iter().filter(|asset| asset.chain == chain && asset.symbol != coin) {
+        let code = if is_nft(&asset.symbol) {
+            fixtures::ticket()?
+        } else {
+            fixtures::token("DEMO", asset.decimals)?
+        };
+        let token = network.transact(Message::create(code)).await?.created.context("no token was created")?;
+        tokens.insert(&asset.symbol[..], token);
+        if is_nft(&asset.symbol) {
+            evm["nfts"][&asset.symbol] = json!({ "contract": token, "id": NFT_ID });
+        } else {
+            evm["tokens"][&asset.symbol] = json!(token);
+        }
+    }
+    let mut keystores = BTreeMap::<&str, PathBuf>::new();
     for (party, name) in deal.parties.iter().enumerate() {
         let file = format!("party-{party}");
-        accounts.push(network.enrol(&file, U256::ONE << 120).await?.address());
+        let owner = network.enrol(&file, U256::ONE << 120).await?.address();
         keystores.insert(name, network.keystore(&file));
-    }
-    for transfer in deal.transfers() {
-        let asset = &deal.assets[transfer.asset];
-        if asset.chain != chain || asset.symbol == config.coin {
-            continue;
+        for (contract, action, amount) in rules.stakes(party, request.parsed.bids[party]) {
+            let is_here = rules.sites()[contract].chain == chain && action.funds() == Some(Funds::Asset);
+            let (symbol, _) = rules.currency(contract, Funds::Asset);
+            if let Some(&token) = tokens.get(symbol).filter(|_| is_here) {
+                let amount =
+                    if is_nft(symbol) { U256::from(NFT_ID) } else { U256::from(amount.units()) << 2 };
+                network.transact(Message::call(token, &Token::mintCall { owner, amount })).await?;
+            }
         }
-        if !config.tokens.contains_key(&asset.symbol) {
-            let created = network.transact(Message::create(fixtures::token("DEMO", asset.decimals)?)).await?;
-            config.tokens.insert(asset.symbol.clone(), created.created.context("no token was created")?);
-        }
-        let mint = Token::mintCall {
-            owner: accounts[transfer.from],
-            amount: U256::from(transfer.amount.units()) << 2,
-        };
-        network.transact(Message::call(config.tokens[&asset.symbol], &mint)).await?;
     }
-    let (name, table) = (deal.chains[chain].name.clone(), json!({ "evm": config, "keystores": keystores }));
+    let (name, table) = (deal.chains[chain].name.clone(), json!({ "evm": evm, "keystores": keystores }));
     Ok(Stage { name, table, set_up: network.node.head().await?.number, network })
 }
 
@@ -114,7 +147,7 @@ async fn keep_time(stage: Arc<Stage>) -> Result<()> {
 async fn run(request: Request) -> Result<u8> {
     let (mut stages, mut miners) = (Vec::new(), JoinSet::new());
     for &chain in &request.chains {
-        let stage = Arc::new(set_up(&request.deal, chain).await?);
+        let stage = Arc::new(set_up(&request, chain).await?);
         miners.spawn(keep_time(stage.clone()));
         stages.push(stage);
     }

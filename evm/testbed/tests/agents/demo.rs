@@ -2,18 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::process::Output;
-use std::time::{SystemTime, UNIX_EPOCH};
 
-use alloy_primitives::{Address, U256};
-use earnest_evm::Config;
-use earnest_evm_testbed::{ETHER, Network};
-use earnest_link::Chain;
-use serde_json::{Value, json};
+use futures::StreamExt;
+use serde_json::Value;
 use tokio::process::Command;
 
 use crate::{earnest, root};
 
-async fn output(command: &mut Command, arguments: &str) -> Output {
+pub(crate) async fn output(command: &mut Command, arguments: &str) -> Output {
     command.current_dir(root()).args(arguments.split_whitespace()).kill_on_drop(true).output().await.unwrap()
 }
 
@@ -21,7 +17,7 @@ async fn demo(arguments: &str) -> Output {
     output(Command::new(env!("CARGO_BIN_EXE_demo")).arg(earnest()), arguments).await
 }
 
-fn document(output: &Output) -> Value {
+pub(crate) fn document(output: &Output) -> Value {
     serde_json::from_slice(&output.stdout)
         .unwrap_or_else(|_| panic!("{}", String::from_utf8_lossy(&output.stderr)))
 }
@@ -68,33 +64,33 @@ async fn deviations_pay_as_on_the_bundled_chains() {
     futures::future::join_all(deals.iter().map(|deal| same_as_on_bundled_chains(deal, ""))).await;
 }
 
-#[tokio::test]
-async fn other_kinds_of_deal_are_refused() {
-    let refused = demo("examples/auction.toml").await;
-    assert_eq!(refused.status.code(), Some(2));
-    assert!(String::from_utf8_lossy(&refused.stderr).contains("only two-party swaps run on EVM chains"));
+/// Deals on three chains take too much of a small machine to share it with many others.
+async fn each_as_on_bundled_chains(deals: &[(&str, &str)]) {
+    let plays = futures::stream::iter(deals).map(async |(deal, only)| {
+        same_as_on_bundled_chains(&format!("examples/{deal}"), only).await;
+    });
+    plays.buffer_unordered(5).collect::<()>().await;
 }
 
 #[tokio::test]
-async fn a_new_key_deploys_a_contract_that_agents_accept() {
-    let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap();
-    let network = Network::start(7, now.as_secs()).await.unwrap();
-    let config = Config { keystore: network.keystore("new"), ..network.config(1, 1, 1).unwrap() };
-    let evm = async |arguments: &str| {
-        let mut command = Command::new(earnest());
-        command.env("EARNEST_EVM_URL", &config.url).arg("evm").args(arguments.split_whitespace());
-        command.arg("--keystore").arg(&config.keystore).arg("--password-file").arg(&config.password_file);
-        network.node.mining(output(&mut command, "--json")).await.unwrap()
-    };
-    let address = |field: &Value| field.as_str().unwrap().parse::<Address>().unwrap();
+async fn every_other_kind_of_deal_pays_as_on_the_bundled_chains() {
+    each_as_on_bundled_chains(&[
+        ("ring.toml --deviate carol:halt@escrow", ""),
+        ("two-cycles.toml --scheme tree --deviate bob:halt@redeem", "--only banana"),
+        ("broker.toml --deviate alice:halt@trade", ""),
+        ("auction.toml --deviate alice:equivocate", "--only coins"),
+        ("sealed-auction.toml --deviate dave:halt@open", ""),
+        ("../evm/ticket.toml", "--nft TIX"),
+        ("ring.toml --scheme tree", ""),
+        ("two-cycles.toml", ""),
+        ("broker.toml", "--only tickets"),
+    ])
+    .await;
+}
 
-    let account = address(&document(&evm("keygen").await)["account"]);
-    network.pay(account, U256::from(ETHER)).await.unwrap();
-    assert_eq!(evm("deploy --chain-id 8").await.status.code(), Some(2));
-    let contract = address(&document(&evm("deploy --chain-id 7").await)["contract"]);
-
-    let chain = earnest_evm::EvmChain::open("apricot", Config { contract, ..config.clone() }).unwrap();
-    assert_eq!(chain.connect().await.unwrap().account, account.to_vec());
-    let withdrawn = evm(&format!("withdraw --chain-id 7 --contract {contract}")).await;
-    assert_eq!(document(&withdrawn), json!({ "base_units": "0" }));
+#[tokio::test]
+async fn a_bootstrapped_multi_party_swap_is_refused_by_name() {
+    let refused = demo("examples/ring-bootstrapped.toml").await;
+    assert_eq!(refused.status.code(), Some(2));
+    assert!(String::from_utf8_lossy(&refused.stderr).contains("a bootstrapped multi-party swap"));
 }

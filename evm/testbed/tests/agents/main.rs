@@ -2,7 +2,11 @@
 //!
 //! These tests need that binary: `cargo build` in the root workspace, or its path in `EARNEST`.
 
+mod accounts;
+mod commands;
+mod coordinator;
 mod demo;
+mod losses;
 mod pair;
 mod standalone;
 

@@ -1,12 +1,15 @@
 //! Alice's and Bob's standalone agents, strangers to each other, on two chains whose blocks are made by hand.
 
+use std::path::PathBuf;
+use std::process::Output;
 use std::time::{Duration, Instant};
 
-use alloy_primitives::U256;
+use alloy_primitives::{Address, Bytes, U256};
 use earnest_coordinator::{Daemon, Sandbox};
 use earnest_core::Agreement;
-use earnest_evm::{Config, Rpc, Wallet};
-use earnest_evm_testbed::{ETHER, Network};
+use earnest_evm::{Config, Message, Rpc, Wallet};
+use earnest_evm_testbed::fixtures::Token::mintCall;
+use earnest_evm_testbed::{ETHER, Network, Proxy, Service};
 use earnest_proto::agent::v1::{self as api, Phase};
 use earnest_service::{AgentClient, Dialler, Token};
 use serde_json::{Value, json};
@@ -20,6 +23,8 @@ pub(crate) const APRICOT: usize = 0;
 pub(crate) const BANANA: usize = 1;
 /// What each party starts with on each chain, in whole coins.
 pub(crate) const FUNDS: u128 = 1000;
+/// The base units of the token in [`Pair::with_token`].
+pub(crate) const TOKENS: u64 = 100_000_000;
 const NAMES: [&str; 2] = ["alice", "bob"];
 const CONFIRMATIONS: u64 = 2;
 const BLOCK_S: u64 = 2;
@@ -33,6 +38,8 @@ pub(crate) struct Chain {
     pub(crate) config: Config,
     pub(crate) rpc: Rpc,
     pub(crate) wallets: [Wallet; 2],
+    /// Each party's endpoint.
+    pub(crate) proxies: [Proxy; 2],
 }
 
 struct Agent {
@@ -44,9 +51,11 @@ pub(crate) struct Pair {
     agents: [Agent; 2],
     pub(crate) chains: [Chain; 2],
     sandbox: Sandbox,
+    /// What [`Pair::propose`] offers.
+    pub(crate) deal_file: String,
 }
 
-async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Option<T>) -> T {
+pub(crate) async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Option<T>) -> T {
     let began = Instant::now();
     while began.elapsed() < PATIENCE {
         if let Some(value) = found().await {
@@ -65,16 +74,21 @@ impl Chain {
             async |party: usize| network.enrol(NAMES[party], U256::from(FUNDS * ETHER)).await.unwrap();
         let wallets = [enrol(ALICE).await, enrol(BOB).await];
         let rpc = Rpc::new(network.node.url()).unwrap();
-        Self { name, config: Config { coin: coin.into(), ..config }, network, rpc, wallets }
+        let proxy = async || Proxy::start(&network.node, Service::default()).await.unwrap();
+        let proxies = [proxy().await, proxy().await];
+        Self { name, config: Config { coin: coin.into(), ..config }, network, rpc, wallets, proxies }
     }
 }
 
 impl Agent {
-    async fn start(sandbox: &Sandbox, name: &str, chains: &[Chain; 2], policy: Option<Value>) -> Self {
+    async fn start(sandbox: &Sandbox, party: usize, chains: &[Chain; 2], policy: Option<Value>) -> Self {
+        let name = NAMES[party];
         let any_port = json!({ "address": "127.0.0.1:0" });
         let mut config = json!({ "name": name, "data": name, "control": any_port, "listen": any_port });
-        for Chain { name: chain, network, config: evm, .. } in chains {
+        for Chain { name: chain, network, config: evm, proxies, .. } in chains {
             config["chain"][chain]["evm"] = json!(Config { keystore: network.keystore(name), ..evm.clone() });
+            config["chain"][chain]["evm"]["poll_interval"] = json!("100ms");
+            config["chain"][chain]["evm"]["url"] = json!(proxies[party].url());
         }
         if let Some(policy) = policy {
             config["policy"] = policy;
@@ -85,8 +99,12 @@ impl Agent {
         let mut keygen = Command::new(earnest());
         keygen.args(["keygen", "--data"]).arg(&data).env_remove("EARNEST_PASSPHRASE");
         assert!(keygen.output().await.unwrap().status.success());
-        let daemon = sandbox.spawn(name, ["party-agent", "--supervised", "--config", &file]).await.unwrap();
-        let token = Token::read(&data.join("control.token")).unwrap();
+        Self::run(sandbox, name, &file).await
+    }
+
+    async fn run(sandbox: &Sandbox, name: &str, file: &str) -> Self {
+        let daemon = sandbox.spawn(name, ["party-agent", "--supervised", "--config", file]).await.unwrap();
+        let token = Token::read(&sandbox.path(name).join("control.token")).unwrap();
         let client = Dialler::new(daemon.told("control"), None).unwrap().agent(&token);
         Self { daemon, client }
     }
@@ -102,18 +120,96 @@ impl Pair {
         let chains = [Chain::start("apricot", "APR", 7).await, Chain::start("banana", "BAN", 8).await];
         let sandbox = Sandbox::new(&earnest()).await.unwrap();
         let (alice, bob) = tokio::join!(
-            Agent::start(&sandbox, NAMES[ALICE], &chains, None),
-            Agent::start(&sandbox, NAMES[BOB], &chains, bobs_policy)
+            Agent::start(&sandbox, ALICE, &chains, None),
+            Agent::start(&sandbox, BOB, &chains, bobs_policy)
         );
-        let pair = Self { agents: [alice, bob], chains, sandbox };
-        // An agent relies on a chain only once it has seen the head move.
+        let deal_file = include_str!("../../../native.toml").into();
+        let pair = Self { agents: [alice, bob], chains, sandbox, deal_file };
+        pair.warm_up().await;
+        pair
+    }
+
+    /// A pair in which Alice sells 100 TOK, of the token that `code` creates on apricot.
+    pub(crate) async fn with_token(code: Bytes) -> (Self, Address) {
+        let mut pair = Self::start(None).await;
+        let apricot = &mut pair.chains[APRICOT];
+        let token = apricot.network.transact(Message::create(code)).await.unwrap().created.unwrap();
+        let mint = mintCall { owner: apricot.wallets[ALICE].address(), amount: U256::from(TOKENS) };
+        apricot.network.transact(Message::call(token, &mint)).await.unwrap();
+        apricot.config.tokens.insert("TOK".into(), token);
+        pair.deal_file = pair.deal_file.replace("asset = \"APR\"", "asset = \"TOK\"\nvalue = 100");
+        for party in [ALICE, BOB] {
+            pair.replace(party).await;
+        }
+        (pair, token)
+    }
+
+    /// An agent relies on a chain only once it has seen the head move.
+    async fn warm_up(&self) {
         let is_ready = async || {
-            pair.mine().await;
-            (pair.agents[ALICE].is_ready().await && pair.agents[BOB].is_ready().await).then_some(())
+            self.mine().await;
+            (self.agents[ALICE].is_ready().await && self.agents[BOB].is_ready().await).then_some(())
         };
         eventually("a connection to both chains", is_ready).await;
-        pair.sync().await;
-        pair
+        self.sync().await;
+    }
+
+    pub(crate) async fn kill(&mut self, party: usize) {
+        self.agents[party].daemon.kill().await;
+    }
+
+    /// Starts a party's agent with the chains' present settings, and with nothing left but its keystores.
+    pub(crate) async fn replace(&mut self, party: usize) {
+        self.kill(party).await;
+        std::fs::remove_dir_all(self.sandbox.path(NAMES[party])).unwrap();
+        self.agents[party] = Agent::start(&self.sandbox, party, &self.chains, None).await;
+        self.warm_up().await;
+    }
+
+    /// Backs a party's agent up, deletes its keystores and their passwords, and runs it from the backup.
+    pub(crate) async fn restore(&mut self, party: usize) {
+        self.command(party, &format!("backup {}", self.sandbox.path("backup").display())).await;
+        self.kill(party).await;
+        for Chain { network, config, .. } in &self.chains {
+            std::fs::remove_file(network.keystore(NAMES[party])).unwrap();
+            std::fs::remove_file(&config.password_file).unwrap();
+        }
+        self.agents[party] = Agent::run(&self.sandbox, NAMES[party], "backup/agent.toml").await;
+        self.warm_up().await;
+    }
+
+    /// Gives a party's agent a command, which may fail.
+    pub(crate) async fn attempt(&self, party: usize, arguments: &str) -> Output {
+        let mut command = Command::new(earnest());
+        command
+            .args(arguments.split_whitespace())
+            .args(["--agent", self.agents[party].daemon.told("control")]);
+        command.arg("--token-file").arg(self.sandbox.path(NAMES[party]).join("control.token"));
+        command.output().await.unwrap()
+    }
+
+    /// What a command to a party's agent prints.
+    pub(crate) async fn command(&self, party: usize, arguments: &str) -> String {
+        let output = self.attempt(party, arguments).await;
+        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    /// Starts a coordinator over these chains and agents, and returns it with its token's file.
+    pub(crate) async fn coordinator(&self) -> (Daemon, PathBuf) {
+        let any_port = json!({ "address": "127.0.0.1:0" });
+        let mut config = json!({ "data": "coordinator", "api": any_port, "dashboard": any_port });
+        for chain in &self.chains {
+            config["chain"][chain.name]["evm"] = json!(chain.config);
+            config["chain"][chain.name]["evm"]["poll_interval"] = json!("100ms");
+        }
+        for (name, Agent { daemon, .. }) in NAMES.iter().zip(&self.agents) {
+            let token_file = format!("{name}/control.token");
+            config["party"][name] = json!({ "control": daemon.told("control"), "peer": daemon.told("peer"), "token_file": token_file });
+        }
+        self.sandbox.write_toml("coordinator.toml", &config).unwrap();
+        let daemon = self.sandbox.spawn("coordinator", ["coordinator", "--supervised"]).await.unwrap();
+        (daemon, self.sandbox.path("coordinator").join("api.token"))
     }
 
     pub(crate) fn agent(&self, party: usize) -> AgentClient {
@@ -121,7 +217,7 @@ impl Pair {
     }
 
     /// Makes a block on each chain, and returns how many transactions each took.
-    async fn mine(&self) -> [usize; 2] {
+    pub(crate) async fn mine(&self) -> [usize; 2] {
         let waiting = self.pools();
         let mine = async |chain: usize| {
             let node = &self.chains[chain].network.node;
@@ -159,11 +255,10 @@ impl Pair {
         self.chains.each_ref().map(|chain| chain.network.node.pool().unwrap().len())
     }
 
-    /// Alice's agent offers `evm/native.toml` to Bob's, taking the part of the party `role` in it.
+    /// Alice's agent offers the deal file to Bob's, taking the part of the party `role` in it.
     pub(crate) async fn propose(&self, role: usize) -> Agreement {
         let told = |field: &str| self.agents[BOB].daemon.told(field).to_owned();
-        let file =
-            api::DealFile { content: include_bytes!("../../../native.toml").into(), ..Default::default() };
+        let file = api::DealFile { content: self.deal_file.clone().into(), ..Default::default() };
         let request = api::ProposeRequest {
             source: Some(api::propose_request::Source::File(file)),
             me: NAMES[role].into(),

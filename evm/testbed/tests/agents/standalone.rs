@@ -2,6 +2,7 @@
 
 use earnest_core::{Action, Agreement, Call, Proof, Signers};
 use earnest_evm::Caller;
+use earnest_evm_testbed::{Mishap, Proxy};
 use earnest_proto::agent::v1::{self as api, Phase};
 use serde_json::json;
 
@@ -23,6 +24,47 @@ async fn assert_completed(pair: &Pair, deal: &Agreement) {
     assert_eq!(pair.holdings(ALICE).await, [FUNDS - 100, FUNDS + 50]);
     assert_eq!(pair.holdings(BOB).await, [FUNDS + 100, FUNDS - 50]);
     assert_eq!(pair.pools(), [0, 0]);
+}
+
+async fn play_honestly(pair: &Pair, deal: &Agreement) {
+    for (place, chain) in CALLS.into_iter().enumerate() {
+        assert_eq!(pair.tick().await, one_on(chain), "call {place}");
+        if place != REVEAL {
+            assert_eq!(pair.tick().await, [0, 0]);
+        }
+    }
+    assert_completed(pair, deal).await;
+}
+
+#[tokio::test]
+async fn a_swap_completes_on_a_free_plan() {
+    let pair = Pair::start(None).await;
+    for proxy in pair.chains.iter().flat_map(|chain| &chain.proxies) {
+        proxy.change(|service| (service.credits_per_second, service.log_range) = (Some(500), Some(5)));
+        proxy.spoil("eth_call", Mishap::Refusal("header not found"));
+        proxy.spoil("eth_sendRawTransaction", Mishap::LostAnswer);
+    }
+    let deal = pair.propose(ALICE).await;
+    pair.accept(&deal).await.unwrap();
+    play_honestly(&pair, &deal).await;
+}
+
+/// Prints the manual's figures for a whole swap.
+#[tokio::test]
+async fn a_swap_takes_few_requests() {
+    let pair = Pair::start(None).await;
+    // How often the head is asked for depends on how long the test takes.
+    let counts = || {
+        let of = |proxy: &Proxy| proxy.count("") - proxy.count(r#"["latest",false]"#);
+        [ALICE, BOB].map(|party| pair.chains.iter().map(|chain| of(&chain.proxies[party])).sum::<usize>())
+    };
+    let before = counts();
+    let deal = pair.propose(ALICE).await;
+    pair.accept(&deal).await.unwrap();
+    play_honestly(&pair, &deal).await;
+    let requests = [ALICE, BOB].map(|party| counts()[party] - before[party]);
+    println!("requests of each party, over both chains, apart from those for the head: {requests:?}");
+    assert!(requests.iter().all(|count| (30..=120).contains(count)), "{requests:?}");
 }
 
 #[tokio::test]
@@ -80,9 +122,11 @@ async fn an_offer_whose_contract_was_called_already_is_not_signed() {
 #[tokio::test]
 async fn a_policy_signs_a_strangers_deal_only_if_the_stranger_deposits_first() {
     let listed = |chain, asset, price| json!({ "chain": chain, "asset": asset, "largest_amount": 100, "price": price });
-    let assets = [listed("apricot", "APR", 1), listed("banana", "BAN", 2)];
-    let pair =
-        Pair::start(Some(json!({ "least_premium": "0.5%", "longest_lock": "3d", "asset": assets }))).await;
+    // At a price of 2 the swap would only break even, and the gas would be a loss.
+    // At these prices Bob gains more than his fees.
+    let assets = [listed("apricot", "APR", 1.01), listed("banana", "BAN", 2.0)];
+    let policy = json!({ "least_premium": "0.5%", "longest_lock": "3d", "longest_free_option": "1d", "asset": assets });
+    let pair = Pair::start(Some(policy)).await;
 
     let costly = pair.propose(BOB).await;
     let problem = pair.reaches(BOB, &costly, Phase::Offered).await.problem;
@@ -90,12 +134,6 @@ async fn a_policy_signs_a_strangers_deal_only_if_the_stranger_deposits_first() {
 
     let deal = pair.propose(ALICE).await;
     pair.begin(&deal).await;
-    for (place, chain) in CALLS.into_iter().enumerate() {
-        assert_eq!(pair.tick().await, one_on(chain), "call {place}");
-        if place != REVEAL {
-            assert_eq!(pair.tick().await, [0, 0]);
-        }
-    }
-    assert_completed(&pair, &deal).await;
+    play_honestly(&pair, &deal).await;
     pair.reaches(BOB, &costly, Phase::Offered).await;
 }

@@ -1,39 +1,34 @@
 //! The client as an agent sees it.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use alloy_primitives::Address;
 use earnest_core::{Amount, Terms};
 use earnest_dealfile::{DealFile, EXAMPLES, Options, Source};
-use earnest_evm::{Config, EvmChain};
+use earnest_evm::EvmChain;
 use earnest_evm_testbed::ETHER;
 use earnest_link::{Chain, ChainError};
 use futures::StreamExt;
+use serde_json::json;
 
-use crate::scene::{BOB, CONFIRMATIONS, ESCROW, PREMIUM, Scene};
-
-fn open(scene: &Scene, name: &str) -> EvmChain {
-    // A short interval only makes it poll more often.
-    let (keystore, block_interval) = (scene.network.keystore(name), Duration::from_millis(1));
-    EvmChain::open("apricot", Config { keystore, block_interval, ..scene.config.clone() }).unwrap()
-}
+use crate::scene::{ALICE, BOB, CONFIRMATIONS, ESCROW, PREMIUM, Scene};
 
 #[tokio::test]
 async fn connecting_checks_the_chain_the_code_and_the_tokens() {
     let mut scene = Scene::with_token(&[]).await;
     scene.config.tokens.insert("APR".into(), scene.leg().token);
-    let alice = open(&scene, "alice");
+    let alice = scene.client(ALICE, json!({}));
     let info = alice.connect().await.unwrap();
     let assets: Vec<_> = info.known.assets.iter().map(|asset| (&asset.symbol[..], asset.decimals)).collect();
     assert_eq!(assets, [("ETH", 18), ("APR", 6)]);
     assert_eq!(alice.balances(&info.account).await.unwrap(), [Amount::new(10 * ETHER).unwrap(); 2]);
 
-    let refusal = async |scene: &Scene| open(scene, "alice").connect().await.unwrap_err().to_string();
+    let refusal =
+        async |scene: &Scene| scene.client(ALICE, json!({})).connect().await.unwrap_err().to_string();
     scene.config.tokens.insert("BAN".into(), scene.config.contract);
     assert!(refusal(&scene).await.contains("is no ERC-20 token"));
     scene.config.contract = scene.leg().token;
-    assert!(refusal(&scene).await.contains("but Earnest's swap contract hashes to"));
+    assert!(refusal(&scene).await.contains("but Earnest's contract hashes to"));
     scene.config.chain_id = 1;
     assert!(refusal(&scene).await.contains("it is chain id 7, and chain id 1 was expected"));
 }
@@ -47,9 +42,9 @@ async fn confirmations_count_into_the_least_delta() {
 }
 
 #[tokio::test]
-async fn only_two_party_swaps_between_real_addresses_are_supported() {
+async fn an_old_table_supports_only_two_party_swaps_between_real_addresses() {
     let scene = Scene::new().await;
-    let (chain, terms): (_, &Terms) = (open(&scene, "alice"), &scene.agreement);
+    let (chain, terms): (_, &Terms) = (scene.client(ALICE, json!({})), &scene.agreement);
     assert_eq!(chain.supports(terms, 0), Ok(()));
 
     let mut burning = terms.clone();
@@ -62,14 +57,18 @@ async fn only_two_party_swaps_between_real_addresses_are_supported() {
             DealFile::parse(&Source::new(name, text.as_bytes()).unwrap(), &Options::default()).unwrap();
         let refusal =
             chain.supports(&Terms { rules: Arc::clone(&file.rules), ..terms.clone() }, 0).unwrap_err();
-        assert!(refusal.to_string().starts_with("only two-party swaps run on EVM chains"));
+        assert!(
+            refusal
+                .to_string()
+                .starts_with("only two-party swaps run there until its table has `deals_contract`")
+        );
     }
 }
 
 #[tokio::test]
 async fn a_contract_that_was_called_before_signing_is_noticed() {
     let scene = Scene::new().await;
-    let alice = open(&scene, "alice");
+    let alice = scene.client(ALICE, json!({}));
     assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(true));
     scene.land(BOB, PREMIUM).await;
     assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(false));
@@ -78,7 +77,7 @@ async fn a_contract_that_was_called_before_signing_is_noticed() {
 #[tokio::test]
 async fn the_stream_alone_carries_a_call_through_a_reorg() {
     let scene = Scene::new().await;
-    let bob = open(&scene, "bob");
+    let bob = scene.client(BOB, json!({}));
     bob.watch(&scene.contract());
     let mut updates = bob.updates(None).await.unwrap();
     let refusals = bob.submit(&[PREMIUM, ESCROW].map(|action| scene.outgoing(action))).await.unwrap();

@@ -1,6 +1,13 @@
 //! The JSON-RPC client against ethrex, with every block made by hand.
 
+mod bidding;
 mod chain;
+mod chaos;
+mod endpoints;
 mod following;
+mod parts;
+mod paying;
+mod recovery;
 mod scene;
+mod secrets;
 mod sending;

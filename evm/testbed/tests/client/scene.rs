@@ -1,13 +1,14 @@
 //! A chain with the contract on it, and one leg of a deal between Alice and Bob.
 
 use alloy_primitives::{Address, U256};
-use earnest_core::{Action, Agreement, Amount, Call, Demand, Proof, Signers};
+use earnest_core::{Action, Agreement, Amount, Call, ContractId, Demand, Proof, Signers};
 use earnest_evm::contract::Erc20;
-use earnest_evm::{Caller, Config, Error, Follower, Leg, Message, Rpc, Wallet};
+use earnest_evm::{Caller, Config, Error, EvmChain, Follower, Leg, Message, Rpc, Wallet};
 use earnest_evm_testbed::deals::{agree, secret, swap};
 use earnest_evm_testbed::fixtures::{self, Quirk, Token, set_quirks};
-use earnest_evm_testbed::{ETHER, Network};
+use earnest_evm_testbed::{ETHER, Network, Proxy, Service};
 use earnest_link::{Contract, Outgoing, Update};
+use serde_json::{Value, json};
 
 pub(crate) const ALICE: usize = 0;
 pub(crate) const BOB: usize = 1;
@@ -16,6 +17,17 @@ pub(crate) const ESCROW: Action = Action::Lock { level: 0 };
 pub(crate) const REDEEM: Action = Action::Reveal { key: 0 };
 pub(crate) const STEP_S: u64 = 600;
 pub(crate) const CONFIRMATIONS: u64 = 3;
+pub(crate) const GWEI: u64 = 1_000_000_000;
+
+/// An honest swap's calls, each with its party and its contract.
+pub(crate) const SWAP: [(usize, ContractId, Action); 6] = [
+    (ALICE, 1, PREMIUM),
+    (BOB, 0, PREMIUM),
+    (ALICE, 0, ESCROW),
+    (BOB, 1, ESCROW),
+    (ALICE, 1, REDEEM),
+    (BOB, 0, REDEEM),
+];
 
 /// Alice escrows one coin or token for Bob on contract 0, under his premium.
 pub(crate) struct Scene {
@@ -89,11 +101,17 @@ impl Scene {
     }
 
     pub(crate) fn outgoing(&self, action: Action) -> Outgoing {
+        self.outgoing_on(0, action)
+    }
+
+    /// Contract 1, where Bob escrows for Alice, is on the same chain here.
+    pub(crate) fn outgoing_on(&self, id: ContractId, action: Action) -> Outgoing {
         let Demand { amount, deadline, .. } =
-            self.agreement.rules.demand(0, action, &Signers::none()).unwrap();
-        let secret = if action == REDEEM { secret(0).to_vec() } else { Vec::new() };
+            self.agreement.rules.demand(id, action, &Signers::none()).unwrap();
+        let secret =
+            if let Action::Reveal { key } = action { secret(key as u8).to_vec() } else { Vec::new() };
         Outgoing {
-            contract: self.contract(),
+            contract: Contract { id, ..self.contract() },
             call: Call { action, amount, signers: Signers::none() },
             proof: Proof { secret, signatures: Vec::new() },
             deadline_ms: self.agreement.clock().end_of(deadline),
@@ -101,10 +119,48 @@ impl Scene {
         }
     }
 
+    /// Makes each call, by its party on its contract, in a block of its own.
+    pub(crate) async fn play(&self, calls: &[(usize, ContractId, Action)]) {
+        for &(party, id, action) in calls {
+            let Outgoing { call, proof, .. } = self.outgoing_on(id, action);
+            self.caller(party).call(&self.agreement, id, &call, &proof).await.unwrap();
+            assert_ne!(self.mine(1).await, 0);
+        }
+    }
+
+    pub(crate) async fn proxy(&self, service: Service) -> Proxy {
+        Proxy::start(&self.network.node, service).await.unwrap()
+    }
+
+    /// A party's client, as after a restart, with these keys changed in its table.
+    pub(crate) fn client(&self, party: usize, changes: Value) -> EvmChain {
+        let mut table = json!(self.config);
+        table["keystore"] = json!(self.network.keystore(["alice", "bob"][party]));
+        table["poll_interval"] = json!("50ms");
+        table.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
+        EvmChain::with_settings("apricot", serde_json::from_value(table).unwrap()).unwrap()
+    }
+
+    /// A party's coins in hundredths, which is the size of a premium, rounded so that gas does not show.
+    pub(crate) async fn cents(&self, party: usize) -> u128 {
+        let wei: u128 = self.rpc.balance(self.wallets[party].address()).await.unwrap().to();
+        wei.div_ceil(ETHER / 100)
+    }
+
+    pub(crate) async fn tokens(&self, party: usize) -> u128 {
+        let call = Erc20::balanceOfCall { owner: self.wallets[party].address() };
+        self.rpc.view(self.leg().token, &call).await.unwrap().to()
+    }
+
+    /// Makes an empty block so many seconds before a call's deadline.
+    pub(crate) async fn approach(&self, call: &Outgoing, left_s: u64) {
+        let now_s = self.network.node.head().await.unwrap().timestamp;
+        self.network.node.mine_empty(call.deadline_ms / 1000 - left_s - now_s).await.unwrap();
+    }
+
     /// Makes a call in a block of its own.
     pub(crate) async fn land(&self, party: usize, action: Action) {
-        self.call(&mut self.caller(party), action).await.unwrap();
-        assert_ne!(self.mine(1).await, 0);
+        self.play(&[(party, 0, action)]).await;
     }
 
     /// Makes blocks 12 seconds apart, and returns how many transactions they took.
@@ -127,4 +183,14 @@ impl Scene {
             Erc20::allowanceCall { owner: self.wallets[ALICE].address(), spender: self.config.contract };
         self.rpc.view(self.leg().token, &call).await.unwrap()
     }
+}
+
+/// Waits for a file that is being written.
+pub(crate) async fn appears(file: &std::path::Path) {
+    let wait = async {
+        while !file.exists() {
+            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
+        }
+    };
+    tokio::time::timeout(std::time::Duration::from_secs(60), wait).await.unwrap();
 }

@@ -7,9 +7,7 @@ use earnest_evm::{Account, Error, Message};
 use earnest_evm_testbed::fixtures::{self, Quirk};
 use earnest_evm_testbed::{ETHER, Faults};
 
-use crate::scene::{ALICE, BOB, ESCROW, PREMIUM, REDEEM, STEP_S, Scene};
-
-const GWEI: u64 = 1_000_000_000;
+use crate::scene::{ALICE, BOB, ESCROW, GWEI, PREMIUM, REDEEM, STEP_S, Scene};
 
 fn nonces(scene: &Scene) -> Vec<u64> {
     scene.network.node.pool().unwrap().iter().map(|transaction| transaction.nonce()).collect()

@@ -11,7 +11,7 @@ use revm::context::TxEnv;
 use revm::context::result::ExecutionResult;
 use revm::database::InMemoryDB;
 use revm::primitives::hardfork::SpecId;
-use revm::state::AccountInfo;
+use revm::state::{AccountInfo, Bytecode};
 use revm::{Context, DatabaseRef, ExecuteCommitEvm, MainBuilder, MainContext};
 
 pub(crate) const ALICE: Address = Address::repeat_byte(0xa1);
@@ -35,7 +35,7 @@ pub(crate) struct Machine {
 pub(crate) struct Accepted {
     pub(crate) gas: u64,
     pub(crate) logs: Vec<Log>,
-    output: Bytes,
+    pub(crate) output: Bytes,
     created: Option<Address>,
 }
 
@@ -46,7 +46,7 @@ impl Machine {
             state.insert_account_info(account, AccountInfo::from_balance(U256::from(FUNDS)));
         }
         let mut machine =
-            Self { state, swap: NATIVE, time_s: START_S, gas_limit: 5_000_000, fork: SpecId::OSAKA };
+            Self { state, swap: NATIVE, time_s: START_S, gas_limit: 15_000_000, fork: SpecId::OSAKA };
         machine.swap = machine.create(contract::creation_code());
         machine
     }
@@ -128,11 +128,24 @@ impl Machine {
         self.view(self.swap, &HedgedSwap::owedCall { owner, token }).to()
     }
 
+    pub(crate) fn fund(&mut self, account: Address) {
+        self.state.insert_account_info(account, AccountInfo::from_balance(U256::from(FUNDS)));
+    }
+
+    /// Makes an account burn all the gas of any call to it, as EIP-7702 lets its owner do at any time.
+    pub(crate) fn make_hostile(&mut self, account: Address) {
+        const BURNER: Address = Address::repeat_byte(0xfe);
+        self.state
+            .insert_account_info(BURNER, AccountInfo::default().with_code(Bytecode::new_raw([0xfe].into())));
+        let hostile = self.account(account).with_code(Bytecode::new_eip7702(BURNER));
+        self.state.insert_account_info(account, hostile);
+    }
+
     pub(crate) fn code_hash(&self, account: Address) -> B256 {
         self.account(account).code_hash
     }
 
-    fn view<C: SolCall>(&mut self, to: Address, call: &C) -> C::Return {
+    pub(crate) fn view<C: SolCall>(&mut self, to: Address, call: &C) -> C::Return {
         C::abi_decode_returns(&self.call(CAROL, to, call).unwrap().output).unwrap()
     }
 

@@ -1,5 +1,6 @@
-//! The compiled contract, run in revm.
+//! The compiled contracts, run in revm.
 
+mod deals;
 mod differential;
 mod gas;
 mod hostile;

@@ -6,13 +6,18 @@ use earnest_evm::{Leg, Message};
 use earnest_evm_testbed::fixtures;
 use revm::primitives::hardfork::SpecId;
 
+use crate::gas::DOCS;
 use crate::machine::{ALICE, BOB, CAROL, FUNDS, Machine, NATIVE, leg};
 
 #[test]
 fn the_deployed_code_is_the_code_that_agents_look_for() {
     let machine = Machine::new();
     assert_eq!(machine.code_hash(machine.swap), contract::code_hash());
-    assert!(include_str!("../../../../docs/evm.md").contains(&contract::code_hash().to_string()));
+    assert!(DOCS.contains(&contract::code_hash().to_string()));
+
+    let mut machine = Machine::new();
+    let deals = machine.create(contract::deals_creation_code());
+    assert!(DOCS.contains(&machine.code_hash(deals).to_string()));
 }
 
 #[test]

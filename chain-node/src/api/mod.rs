@@ -1,0 +1,4 @@
+//! The gRPC port.
+
+pub(crate) mod service;
+mod subscription;

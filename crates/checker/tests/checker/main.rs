@@ -1,0 +1,14 @@
+//! The simulator and the search, against the example deals and against each other.
+#![cfg(test)]
+
+mod amounts;
+mod bootstrapped;
+mod deals;
+mod mistakes;
+mod saved;
+mod scenarios;
+mod sealed;
+mod search;
+mod soak;
+mod sweep;
+mod unreduced;

@@ -1,0 +1,78 @@
+//! The one place that tells the protocols apart.
+
+use crate::{
+    Auction, Bidding, Bootstrapped, Deal, DealError, Decimal, Digraph, Kind, Outline, SealedAuction,
+    Transfer, TwoParty, contract::blueprint::Blueprint,
+};
+
+/// [`Kind`] with no room for unknown cases, so that an encoding that leaves one out does not compile.
+/// It is for Earnest's own crates, and grows with every protocol.
+#[allow(missing_docs, reason = "the variants are those of `Kind`")]
+pub enum EveryKind<'a> {
+    TwoParty(&'a TwoParty),
+    Digraph(&'a Digraph),
+    Auction(&'a Auction),
+    SealedAuction(&'a SealedAuction),
+    Bootstrapped(&'a Bootstrapped),
+}
+
+impl<'a> From<&'a Kind> for EveryKind<'a> {
+    fn from(kind: &'a Kind) -> Self {
+        match kind {
+            Kind::TwoParty(terms) => Self::TwoParty(terms),
+            Kind::Digraph(terms) => Self::Digraph(terms),
+            Kind::Auction(terms) => Self::Auction(terms),
+            Kind::SealedAuction(terms) => Self::SealedAuction(terms),
+            Kind::Bootstrapped(terms) => Self::Bootstrapped(terms),
+        }
+    }
+}
+
+impl Kind {
+    pub(crate) fn blueprint(&self) -> &dyn Blueprint {
+        match self {
+            Self::TwoParty(terms) => terms,
+            Self::Digraph(terms) => terms,
+            Self::Auction(terms) => terms,
+            Self::SealedAuction(terms) => terms,
+            Self::Bootstrapped(terms) => terms,
+        }
+    }
+}
+
+impl Deal {
+    /// The transfers in file order. An auction has none until it is bid on.
+    pub fn transfers(&self) -> &[Transfer] {
+        self.kind.blueprint().transfers()
+    }
+
+    /// The protocol's name, as deal files spell it.
+    pub fn kind_name(&self) -> &'static str {
+        self.kind.blueprint().name()
+    }
+
+    /// The protocol in brief.
+    pub fn outline(&self) -> Outline {
+        self.kind.blueprint().outline(self)
+    }
+
+    /// How bids are made, if the deal is an auction.
+    pub fn bidding(&self) -> Option<Bidding> {
+        self.kind.blueprint().bidding()
+    }
+
+    /// Gives a two-party or bootstrapped swap the fewest premium rounds that keep each party's first deposits
+    /// within `max_risk` premium units.
+    pub fn limit_risk(&mut self, max_risk: Decimal) -> Result<(), DealError> {
+        self.check()?;
+        let hedged = Self { hedged: true, ..self.clone() };
+        self.kind = match &self.kind {
+            Kind::TwoParty(swap) => Kind::TwoParty(swap.within_risk(&hedged, max_risk)?),
+            Kind::Bootstrapped(swap) => Kind::Bootstrapped(swap.within_risk(&hedged, max_risk)?),
+            Kind::Digraph(_) | Kind::Auction(_) | Kind::SealedAuction(_) => {
+                return Err(DealError::NotTwoParty);
+            }
+        };
+        Ok(())
+    }
+}

@@ -1,0 +1,121 @@
+//! The deal's figures as tables, which also stand in for the pictures.
+
+use earnest_core::{
+    Decimal, Status, premium_change_text,
+    report::{MomentKind, Report, TransferReport},
+};
+use maud::{Markup, html};
+
+use super::{Progress, conduct::Conduct};
+use crate::words;
+
+pub(super) fn recipient(transfer: &TransferReport) -> &str {
+    transfer.to.as_deref().unwrap_or("no winner")
+}
+
+pub(super) fn class(status: Status) -> &'static str {
+    match status {
+        Status::Redeemed => "redeemed",
+        Status::Refunded => "refunded",
+        Status::Locked => "open",
+        Status::NeverMade => "unmade",
+    }
+}
+
+pub(super) fn goods(transfer: &TransferReport) -> String {
+    match transfer.amount {
+        Some(amount) => format!("{amount} {}", transfer.asset),
+        None => format!("a bid in {}", transfer.asset),
+    }
+}
+
+pub(super) fn fate(status: Status, progress: Progress) -> &'static str {
+    match (status, progress) {
+        (Status::Redeemed, _) => "✓ delivered",
+        (Status::Refunded, _) => "↩ returned",
+        (Status::Locked, _) => "● locked",
+        (Status::NeverMade, Progress::Ended) => "○ never sent",
+        (Status::NeverMade, Progress::At(_)) => "○ not sent yet",
+    }
+}
+
+/// The text of a gain or a loss, in its colour.
+fn toned(amount: Decimal, text: &str) -> Markup {
+    let text = text.strip_prefix('-').map_or(text.into(), |unsigned| format!("−{unsigned}"));
+    html! { b.good[amount > Decimal::ZERO].bad[amount < Decimal::ZERO] { (text) } }
+}
+
+fn change(balance: &str, amount: Decimal) -> Markup {
+    html! { span.change { (toned(amount, &amount.with_sign())) " " bdi { (balance) } } " " }
+}
+
+pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progress) -> Markup {
+    html! {
+        div.scroll {
+            table {
+                thead { tr { th { "Party" } th { "Assets" } th.number { "Premiums, net" } th.number { "Owed" } } }
+                tbody {
+                    @for Conduct { name, party, at_fault, label, story, .. } in conducts {
+                        tr {
+                            th scope="row" {
+                                bdi { (name) }
+                                small.bad[*at_fault] {
+                                    @if *at_fault { "▲ " (label) } @else { (story.as_deref().unwrap_or(label)) }
+                                }
+                            }
+                            td {
+                                @if party.assets.is_empty() { span.quiet { "unchanged" } }
+                                @for (asset, amount) in &party.assets { (change(asset, *amount)) }
+                                @if !party.safe && progress == Progress::Ended { small.bad { "✕ paid without being paid" } }
+                            }
+                            td.number {
+                                (toned(party.premium_net, &premium_change_text(party.premium_net, report.unit.as_deref())))
+                                @for (coin, amount) in &party.premium_coins { small { (change(coin, *amount)) } }
+                            }
+                            td.number { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
+                        }
+                    }
+                }
+            }
+        }
+        p.quiet.note {
+            "“Owed” is the least that a party which keeps to the rules should net for assets locked in vain."
+            @if report.unhedged { " With hedging off, nobody deposits a premium to pay it from." }
+        }
+    }
+}
+
+pub(super) fn transfers(report: &Report, progress: Progress) -> Markup {
+    let rows = html! {
+        @for transfer in &report.transfers {
+            tr {
+                td { (transfer.from) } td { (recipient(transfer)) } td { (goods(transfer)) } td { (transfer.chain) }
+                td.(class(transfer.status)) { (fate(transfer.status, progress)) }
+            }
+        }
+    };
+    let title = format!("Transfers ({})", report.transfers.len());
+    folded("transfers", &title, &["From", "To", "What", "Chain", "Fate"], &rows)
+}
+
+pub(super) fn moments(report: &Report) -> Markup {
+    let rows = html! {
+        @for moment in &report.timeline {
+            tr {
+                td { (words::offset(moment.at_ms)) } td { (moment.step) } td { (moment.chain) } td { (moment.height) }
+                td.bad[matches!(moment.kind, MomentKind::Rejected | MomentKind::Forfeited)] { (moment.text) }
+            }
+        }
+    };
+    let title = format!("Events on the chains ({})", report.timeline.len());
+    folded("events", &title, &["Time", "Step", "Chain", "Block", "What happened"], &rows)
+}
+
+fn folded(id: &str, title: &str, columns: &[&str], rows: &Markup) -> Markup {
+    html! {
+        details.card id=(id) {
+            summary { (title) }
+            div.scroll { table { thead { tr { @for column in columns { th { (column) } } } } tbody { (rows) } } }
+        }
+    }
+}

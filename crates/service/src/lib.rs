@@ -1,0 +1,28 @@
+//! What Earnest's daemons share: listening and dialling, TLS, tokens, health, logs, metrics, shutdown
+//! and a data folder under a format version.
+
+mod error;
+mod folder;
+mod net;
+mod paths;
+mod process;
+mod system;
+mod token;
+
+pub use error::ServiceError;
+pub use folder::{DataFolder, Format, begin_write, open_database, read_private, write_private};
+pub use net::{
+    address,
+    dial::{AgentClient, Dialler, status_text},
+    listen::{Health, Listener},
+    tls::Tls,
+};
+pub use paths::resolve_path;
+pub use process::{
+    logs::{LogFormat, NOTICE, announce, flush_output, print_error, start_logging},
+    metrics::serve_metrics,
+    signals::{daemon_shutdown_signal, shutdown_signal},
+};
+pub use system::{lock, random};
+pub use token::{Bearer, Token};
+pub use tokio_util::sync::CancellationToken;

@@ -1,0 +1,9 @@
+//! Listening and dialling.
+
+mod activity;
+pub mod address;
+pub(crate) mod dial;
+pub(crate) mod listen;
+pub(crate) mod port;
+mod seats;
+pub(crate) mod tls;

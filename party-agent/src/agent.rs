@@ -1,0 +1,164 @@
+//! An agent as a process: its folder, its two ports and its driver.
+
+use std::sync::Arc;
+
+use earnest_link::Chain;
+use earnest_proto::{
+    agent::v1::{agent_service_server, trader_service_server},
+    peer::v1::{fresh_draft_service_server, peer_service_server},
+};
+use earnest_service::{CancellationToken, Health, Listener, Token, random};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tonic::service::Routes;
+
+use crate::{
+    AgentError, Config, Home, Identity,
+    api::{
+        control::Control,
+        lookup::Lookup,
+        peer::PeerPort,
+        reload::{ConfigFile, Reloader},
+        trader::Trader,
+    },
+    driver::{
+        crash::CrashPoints,
+        disk::FileDisk,
+        peers::Peers,
+        report,
+        run::{self, Outside},
+    },
+    engine::{chains::ChainState, fit::Fit},
+    machine::Setup,
+    store::{database::Writer, record},
+};
+
+/// The largest message on the peer port.
+const MAX_OFFER_BYTES: usize = 512 << 10;
+
+/// What only the command line can turn on.
+#[derive(Clone, Debug, Default)]
+pub struct Switches {
+    /// Obey deviations that a deal is proposed or accepted with.
+    pub allow_deviations: bool,
+    /// Be killed at this fault point, counted from 1. There is one before and one after every write and send.
+    pub crash_at: Option<u64>,
+    /// Chains to take as they now are, although they are not as the agent last saw them.
+    pub forget_chains: Vec<String>,
+}
+
+/// An agent that has loaded its deals and holds its ports.
+pub struct Agent {
+    api: Control,
+    token: Token,
+    crash_points: Arc<CrashPoints>,
+    control: Listener,
+    peer: Listener,
+    /// Heard from before the agent says that it is ready, so that none is missed.
+    hangups: Option<Signal>,
+    shutdown: CancellationToken,
+}
+
+fn chain_state(name: &str, chain: &Arc<dyn Chain>) -> ChainState {
+    ChainState::new(name.into(), chain.batch_size(), Fit::of(chain.clone()))
+}
+
+impl Agent {
+    /// Loads the stored deals and starts to play them. `chains` has each chain's name and client.
+    pub async fn open(
+        home: Home,
+        config: Config,
+        switches: Switches,
+        identity: Identity,
+        chains: Vec<(String, Arc<dyn Chain>)>,
+        shutdown: CancellationToken,
+    ) -> Result<Self, AgentError> {
+        config.check_with(chains.iter().map(|(name, _)| &name[..]))?;
+        let token = Token::read_or_create(&config.token_path())?;
+        let control = Listener::bind(config.control_address(), config.control.tls.as_ref()).await?;
+        let peer = Listener::bind(config.peer_address(), config.listen.tls.as_ref()).await?;
+
+        let (home, own_key) = (Arc::new(home), identity.public_key());
+        let (writer, stored) = Writer::open(Box::new(FileDisk(home.clone())))?;
+        let (reader, crash_points) = (writer.reader().clone(), Arc::new(CrashPoints::new(switches.crash_at)));
+        let peers = Arc::new(Peers::new(&config));
+        let setup = Setup {
+            chains: chains.iter().map(|(name, chain)| chain_state(name, chain)).collect(),
+            deals: record::decode_all(&stored.live, &own_key),
+            checkpoints: stored.checkpoints,
+            disk_trouble: writer.trouble().map(str::to_owned),
+            allow_deviations: switches.allow_deviations,
+            forget_chains: switches.forget_chains,
+            challenge: random()?,
+            config,
+            identity,
+        };
+        let clients = chains.iter().map(|(_, chain)| chain.clone()).collect();
+        let outside = Outside { chains: clients, peers: peers.clone(), crash_points: crash_points.clone() };
+        let handle = run::start(setup, writer, outside, shutdown.clone())?;
+
+        let api = Control { lookup: Lookup { handle, reader, own_key }, chains, peers, home, file: None };
+        Ok(Self { api, token, crash_points, control, peer, hangups: None, shutdown })
+    }
+
+    /// Lets the agent read its configuration again, on SIGHUP and when it is asked to, and put it in its backups.
+    #[must_use]
+    pub fn configured_from(mut self, file: impl ConfigFile) -> Self {
+        self.api.file = Some(Arc::new(file));
+        self.hangups = signal(SignalKind::hangup()).ok();
+        self
+    }
+
+    /// Where its user reaches it.
+    pub fn control_url(&self) -> &str {
+        self.control.url()
+    }
+
+    /// Where other parties reach it.
+    pub fn peer_url(&self) -> &str {
+        self.peer.url()
+    }
+
+    /// Serves until it is told to stop.
+    pub async fn serve(self) -> Result<(), AgentError> {
+        let Self { api, token, crash_points, control, peer, hangups, shutdown } = self;
+        let handle = api.lookup.handle.clone();
+        let reloader = Reloader { handle: handle.clone(), peers: api.peers.clone(), file: api.file.clone() };
+        tokio::spawn(reloader.clone().heed_hangups(hangups, shutdown.clone()));
+        let trader = Trader { lookup: api.lookup.clone(), chains: api.chains.clone(), reloader };
+        let control_routes =
+            Routes::new(agent_service_server::AgentServiceServer::with_interceptor(api, token.clone()))
+                .add_service(trader_service_server::TraderServiceServer::with_interceptor(trader, token));
+        let port = PeerPort { handle: handle.clone(), crash_points };
+        let fresh = fresh_draft_service_server::FreshDraftServiceServer::new(port.clone());
+        let plain = peer_service_server::PeerServiceServer::new(port);
+        let peer_routes = Routes::new(plain.max_decoding_message_size(MAX_OFFER_BYTES))
+            .add_service(fresh.max_decoding_message_size(MAX_OFFER_BYTES));
+        let health = Health::new(&[
+            agent_service_server::SERVICE_NAME,
+            trader_service_server::SERVICE_NAME,
+            peer_service_server::SERVICE_NAME,
+            fresh_draft_service_server::SERVICE_NAME,
+        ])
+        .await;
+        health.set(false).await;
+        let reporting = async {
+            report::keep_current(&handle, &health, &shutdown).await;
+            Ok(())
+        };
+        let served = tokio::try_join!(
+            reporting,
+            control.serve(
+                agent_service_server::SERVICE_NAME,
+                control_routes,
+                health.clone(),
+                shutdown.clone()
+            ),
+            peer.serve(peer_service_server::SERVICE_NAME, peer_routes, health.clone(), shutdown.clone()),
+        );
+        if served.is_err() {
+            report::log_stakes(&handle).await;
+        }
+        handle.stop().await;
+        Ok(served.map(drop)?)
+    }
+}

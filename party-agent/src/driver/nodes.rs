@@ -1,0 +1,111 @@
+//! Carries the machine's tasks to one chain's node, and the node's news back.
+
+use std::sync::Arc;
+
+use earnest_link::{
+    Chain, ChainError, ChainInfo, Contract, Event, Follower, Glimpse, Update, Watcher, follow,
+};
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::crash::{self, CrashPoints};
+use crate::engine::{
+    chains::Slot,
+    messages::{Input, News, Task},
+};
+
+#[derive(Clone)]
+struct Courier {
+    slot: Slot,
+    news: UnboundedSender<Input>,
+}
+
+impl Courier {
+    fn tell(&self, news: News) {
+        // The machine may have stopped.
+        let _ = self.news.send(Input::Chain(self.slot, news));
+    }
+}
+
+impl Watcher for Courier {
+    fn connected(&self, info: ChainInfo) {
+        self.tell(News::Connected(info));
+    }
+
+    fn update(&self, update: Update) {
+        self.tell(News::Update(update));
+    }
+
+    fn glimpsed(&self, glimpses: Vec<Glimpse>) {
+        self.tell(News::Glimpsed(glimpses));
+    }
+
+    fn fetched(&self, contracts: &[Contract], events: Vec<Event>) {
+        self.tell(News::Fetched(contracts.to_vec(), events));
+    }
+
+    fn failed(&self, error: ChainError) {
+        self.tell(News::Failed(error));
+    }
+}
+
+pub(crate) struct Node {
+    pub(crate) chain: Arc<dyn Chain>,
+    courier: Courier,
+    follower: Option<Follower>,
+    crash_points: Arc<CrashPoints>,
+}
+
+impl Node {
+    pub(crate) fn new(
+        slot: Slot,
+        chain: Arc<dyn Chain>,
+        news: UnboundedSender<Input>,
+        crash_points: Arc<CrashPoints>,
+    ) -> Self {
+        Self { chain, courier: Courier { slot, news }, follower: None, crash_points }
+    }
+
+    fn spawn<F: Future<Output = News> + Send + 'static>(&self, ask: impl FnOnce(Arc<dyn Chain>) -> F) {
+        let (answer, courier) = (ask(self.chain.clone()), self.courier.clone());
+        tokio::spawn(async move { courier.tell(answer.await) });
+    }
+
+    pub(crate) fn perform(&mut self, task: Task) {
+        match task {
+            Task::Follow(checkpoint) => {
+                self.follower = Some(follow(self.chain.clone(), checkpoint, self.courier.clone()))
+            }
+            Task::Fetch(contracts) => {
+                if let Some(follower) = &self.follower {
+                    follower.fetch(contracts);
+                }
+            }
+            Task::Watch(contract) => self.chain.watch(&contract),
+            Task::Forget(contract) => self.chain.forget(&contract),
+            Task::NoteDisclosed(contract, action) => self.chain.note_disclosed(&contract, action),
+            Task::AskPresent(question) => {
+                self.spawn(
+                    |chain| async move { News::Present { question, time_ms: chain.present_ms().await } },
+                );
+            }
+            Task::ReadBalances { account } => {
+                self.spawn(|chain| async move { News::Balances(chain.balances(&account).await) })
+            }
+            Task::Survey { after, known } => {
+                self.spawn(|chain| async move { News::Surveyed(chain.deals(after, &known).await) })
+            }
+            Task::Send { lane, calls, then_crash } => {
+                let crash_points = self.crash_points.clone();
+                self.spawn(|chain| async move {
+                    crash_points.point();
+                    let refusals = chain.submit_timely(&calls).await;
+                    crash_points.point();
+                    if then_crash {
+                        crash::crash();
+                    }
+                    News::Sent { lane, calls, refusals }
+                });
+            }
+        }
+    }
+}

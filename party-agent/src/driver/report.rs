@@ -1,0 +1,93 @@
+//! What the agent says of itself unasked: its health, its metrics, and what is at stake when it stops.
+
+use std::time::Duration;
+
+use earnest_service::{CancellationToken, Health, NOTICE};
+use metrics::{counter, gauge};
+
+use super::handle::Handle;
+use crate::{
+    engine::{book::Book, health, trade::Trade},
+    machine::Machine,
+    show::snapshot::time_text,
+};
+
+const PERIOD: Duration = Duration::from_millis(200);
+/// How many deals are named when the agent stops.
+const MOST_STAKES: usize = 20;
+const PREMIUMS: [&str; 2] = ["earnest_agent_premiums_lost", "earnest_agent_premiums_won"];
+
+/// Adds a finished deal to the metrics.
+pub(crate) fn count_premiums(deal: &Trade) {
+    let net = deal.premium_net().approximate();
+    if net != 0.0 {
+        gauge!(PREMIUMS[usize::from(net > 0.0)]).increment(net.abs());
+    }
+}
+
+/// Keeps the health service and the gauges current, until the agent is told to stop.
+pub(crate) async fn keep_current(handle: &Handle, health: &Health, shutdown: &CancellationToken) {
+    let measure = |machine: &Machine| {
+        let faults = machine.faults();
+        set_gauges(&machine.book, faults.len());
+        faults.is_empty()
+    };
+    let (mut period, mut was_healthy) = (Duration::from_millis(10), None);
+    while !shutdown.is_cancelled() {
+        let is_healthy = handle.read(measure).await.unwrap_or(false);
+        if was_healthy.replace(is_healthy) != Some(is_healthy) {
+            health.set(is_healthy).await;
+        }
+        shutdown.run_until_cancelled(tokio::time::sleep(period)).await;
+        period = (period * 2).min(PERIOD);
+    }
+    log_stakes(handle).await;
+}
+
+fn set_gauges(book: &Book, faults: usize) {
+    gauge!("earnest_agent_healthy").set(u8::from(faults == 0));
+    gauge!("earnest_agent_disk_writable").set(u8::from(book.disk_trouble.is_none()));
+    gauge!("earnest_agent_live_deals").set(book.deals.len() as f64);
+    gauge!("earnest_agent_unplayable_deals").set((book.damaged.len() + book.lacking_chain.len()) as f64);
+    gauge!("earnest_agent_unsent_calls").set(book.unsent as f64);
+    counter!("earnest_agent_missed_deadlines_total").absolute(book.missed_deadlines);
+    PREMIUMS.into_iter().for_each(|total| gauge!(total).increment(0));
+    let mut nearest = f64::INFINITY;
+    for chain in book.chains.iter() {
+        let present_ms = chain.present_ms(book.now_ms);
+        let lag_ms = chain.head.map_or(0, |head| present_ms.saturating_sub(head.tip_ms));
+        gauge!("earnest_agent_block_lag_seconds", "chain" => chain.name.clone()).set(lag_ms as f64 / 1e3);
+        gauge!("earnest_agent_chain_usable", "chain" => chain.name.clone())
+            .set(u8::from(chain.fault(present_ms).is_none()));
+        if let Some((at_ms, _)) = chain.timers.first() {
+            nearest = nearest.min(at_ms.saturating_sub(present_ms) as f64 / 1e3);
+        }
+    }
+    gauge!("earnest_agent_nearest_deadline_seconds").set(nearest);
+}
+
+pub(crate) async fn log_stakes(handle: &Handle) {
+    let Ok((count, stakes)) = handle.read(|machine| health::stakes(&machine.book, MOST_STAKES)).await else {
+        return tracing::error!("stopping after a fault in the agent itself; start it again at once");
+    };
+    let unrecovered = handle.read(|machine| machine.book.unrecovered()).await.unwrap_or(0);
+    if unrecovered > 0 {
+        tracing::error!(
+            deals = unrecovered,
+            "stopping with money at stake in deals that nobody is playing; start again, and run `earnest recover`"
+        );
+    }
+    let when = |back_by_ms: Option<u64>| match back_by_ms {
+        Some(time_ms) => format!("the agent must be running again by {}, chain time", time_text(time_ms)),
+        None => "no deadline is left, and the agent collects what is due when it runs again".into(),
+    };
+    if count + unrecovered == 0 {
+        tracing::info!("stopping, with no money at stake");
+    }
+    let Some(first) = stakes.first() else { return };
+    for stake in &stakes {
+        let locked = if stake.locked.is_empty() { "what others owe".into() } else { stake.locked.join(", ") };
+        tracing::warn!(target: NOTICE, deal = %stake.deal, "at stake: {locked}; {}", when(stake.back_by_ms));
+    }
+    tracing::error!(deals = count, "stopping with money at stake: {}", when(first.back_by_ms));
+}

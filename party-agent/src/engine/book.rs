@@ -1,0 +1,394 @@
+//! The live deals and the chains: the state that every decision reads.
+//!
+//! A deal is looked at only when it is queued: by a call to one of its contracts, or by its timer on one
+//! of its chains. So a block costs in proportion to its events, however many deals are idle.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
+
+use earnest_core::{Amount, DealId, secp, sha256};
+use earnest_link::{Contract, Event, Replayed};
+use earnest_proto::agent::v1::Phase;
+
+use super::{
+    chains::{Chains, Slot},
+    exposure::Exposure,
+    funds,
+    messages::{Effect, Purpose, Reply, Task, Ticket},
+    trade::{Link, Trade},
+    workload::{Load, Workload},
+};
+use crate::{
+    Config, Identity,
+    refusal::Refusal,
+    store::tables::{Change, RecordKey},
+};
+
+/// A chain is taken to serve this many batches of calls a second.
+const BATCHES_PER_SECOND: usize = 2;
+
+/// A deal that the policy has signed with a stranger, until another party locks something.
+pub(crate) struct Unbacked {
+    pub(crate) proposer: [u8; 32],
+    /// Since when this process has held it, by the monotonic clock.
+    pub(crate) since_ms: u64,
+    /// The chain time of signing, unless an earlier process signed.
+    pub(crate) signed_ms: Option<u64>,
+    /// Whether the agent locks something without waiting for the others.
+    pub(crate) deposits_first: bool,
+}
+
+pub(crate) struct Book {
+    pub(crate) config: Config,
+    pub(crate) identity: Identity,
+    /// That of the identity.
+    pub(crate) secp_address: [u8; 20],
+    /// The monotonic clock, as of the input that is being handled.
+    pub(crate) now_ms: u64,
+    pub(crate) chains: Chains,
+    pub(crate) deals: HashMap<DealId, Box<Trade>>,
+    /// Stored deals that cannot be read.
+    pub(crate) damaged: BTreeSet<RecordKey>,
+    /// The live deals that have a chain which the configuration lacks, each with that chain's name.
+    pub(crate) lacking_chain: BTreeMap<DealId, String>,
+    pub(crate) awaiting_deposit: BTreeMap<DealId, Unbacked>,
+    pub(crate) exposure: Exposure,
+    pub(crate) workload: Workload,
+    /// Why writes are failing, while they are.
+    pub(crate) disk_trouble: Option<String>,
+    pub(crate) is_draining: bool,
+    /// How many deals hold this key's money and are not in the book. What they still need is unknown.
+    pub(crate) strays: usize,
+    /// Calls that have been chosen and whose sending has not ended.
+    pub(crate) unsent: usize,
+    pub(crate) missed_deadlines: u64,
+    pub(crate) effects: Vec<Effect>,
+    /// The deals whose phase has changed since the input came.
+    pub(crate) phase_changes: Vec<DealId>,
+    /// The replies that wait for the disk, each with whether it is given even if the disk fails.
+    held_replies: BTreeMap<Ticket, (Reply, bool)>,
+    queue: VecDeque<DealId>,
+}
+
+impl Book {
+    pub(crate) fn new(config: Config, identity: Identity, chains: Chains) -> Self {
+        Self {
+            config,
+            secp_address: secp::address(identity.signing_key()),
+            identity,
+            chains,
+            now_ms: 0,
+            deals: HashMap::new(),
+            damaged: BTreeSet::new(),
+            lacking_chain: BTreeMap::new(),
+            awaiting_deposit: BTreeMap::new(),
+            exposure: Exposure::default(),
+            workload: Workload::default(),
+            disk_trouble: None,
+            is_draining: false,
+            strays: 0,
+            unsent: 0,
+            missed_deadlines: 0,
+            effects: Vec::new(),
+            phase_changes: Vec::new(),
+            held_replies: BTreeMap::new(),
+            queue: VecDeque::new(),
+        }
+    }
+
+    pub(crate) fn deal(&self, id: DealId) -> Result<&Trade, Refusal> {
+        self.deals.get(&id).map(Box::as_ref).ok_or_else(|| Refusal::no_deal(id))
+    }
+
+    pub(crate) fn deal_mut(&mut self, id: DealId) -> Result<&mut Trade, Refusal> {
+        self.deals.get_mut(&id).map(Box::as_mut).ok_or_else(|| Refusal::no_deal(id))
+    }
+
+    /// The ids of the deals that pass `wanted`, in an order that does not depend on the hash table.
+    pub(crate) fn ids(&self, wanted: impl Fn(&Trade) -> bool) -> Vec<DealId> {
+        let mut ids: Vec<DealId> =
+            self.deals.iter().filter(|(_, deal)| wanted(deal)).map(|(id, _)| *id).collect();
+        ids.sort_unstable();
+        ids
+    }
+
+    pub(crate) fn reply(&mut self, ticket: Ticket, reply: Result<Reply, Refusal>) {
+        self.effects.push(Effect::Reply(ticket, reply));
+    }
+
+    pub(crate) fn summary(&self, id: DealId) -> Result<Reply, Refusal> {
+        Ok(Reply::Summary(Box::new(self.deal(id)?.summary())))
+    }
+
+    pub(crate) fn write(&mut self, change: Change, purpose: Purpose) {
+        self.effects.push(Effect::Write(change, purpose));
+    }
+
+    /// Replies once a change is on disk, or once the disk fails. The change stands either way, until a restart.
+    /// `is_safe_unwritten` says that the user loses nothing by not being told of that.
+    pub(crate) fn write_and_reply(
+        &mut self,
+        change: Change,
+        ticket: Ticket,
+        reply: Reply,
+        is_safe_unwritten: bool,
+    ) {
+        self.write(change, Purpose::Reply(ticket));
+        self.held_replies.insert(ticket, (reply, is_safe_unwritten));
+        if self.disk_trouble.is_some() {
+            self.set_disk_trouble(self.disk_trouble.clone());
+        }
+    }
+
+    pub(crate) fn release_reply(&mut self, ticket: Ticket) {
+        if let Some((reply, _)) = self.held_replies.remove(&ticket) {
+            self.reply(ticket, Ok(reply));
+        }
+    }
+
+    pub(crate) fn set_disk_trouble(&mut self, trouble: Option<String>) {
+        if trouble.is_some() {
+            for (ticket, (reply, is_safe_unwritten)) in std::mem::take(&mut self.held_replies) {
+                self.reply(ticket, if is_safe_unwritten { Ok(reply) } else { Err(Refusal::Unwritten) });
+            }
+        }
+        self.disk_trouble = trouble;
+    }
+
+    pub(crate) fn ask(&mut self, slot: Slot, task: Task) {
+        self.effects.push(Effect::Chain(slot, task));
+    }
+
+    /// Queues a deal for a look.
+    pub(crate) fn touch(&mut self, id: DealId) {
+        if let Some(deal) = self.deals.get_mut(&id).filter(|deal| !deal.is_queued) {
+            deal.is_queued = true;
+            self.queue.push_back(id);
+        }
+    }
+
+    pub(crate) fn queued(&self) -> usize {
+        self.queue.len()
+    }
+
+    pub(crate) fn next_queued(&mut self) -> Option<DealId> {
+        let id = self.queue.pop_front()?;
+        if let Some(deal) = self.deals.get_mut(&id) {
+            deal.is_queued = false;
+        }
+        Some(id)
+    }
+
+    pub(crate) fn set_phase(&mut self, id: DealId, phase: Phase) {
+        let Some(deal) = self.deals.get_mut(&id) else { return };
+        deal.phase = phase;
+        let problem = Some(&deal.problem).filter(|problem| !problem.is_empty());
+        tracing::info!(deal = %id, phase = phase.word(), problem, "deal");
+        self.effects.push(Effect::PhaseChanged(id, phase));
+        self.phase_changes.push(id);
+        self.touch(id);
+    }
+
+    /// Refuses any new deal while it could endanger the live ones.
+    pub(crate) fn check_capacity(&self) -> Result<(), Refusal> {
+        if let Some(why) = &self.disk_trouble {
+            Err(Refusal::Disk(why.clone()))
+        } else if self.is_draining {
+            Err(Refusal::Draining)
+        } else if self.deals.len() > self.config.max_live_deals {
+            Err(Refusal::Overloaded("it has as many live deals as max_live_deals allows"))
+        } else if self.unsent + self.queued() > self.config.max_backlog {
+            Err(Refusal::Overloaded("its live deals have a backlog"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// How many deals may hold the agent's money, and cannot be played until they are recovered.
+    pub(crate) fn unrecovered(&self) -> usize {
+        self.strays + self.damaged.len()
+    }
+
+    /// A deal's claim on the agent's time. A call to a chain that takes few at once counts for more.
+    pub(crate) fn load_of(&self, deal: &Trade) -> Load {
+        let bound_ms = deal.slots().map(|slot| self.chains[slot].inclusion_bound_ms()).max().unwrap_or(0);
+        let cost = |contract| {
+            let batch_size =
+                deal.link_of(contract).map_or(usize::MAX, |link| self.chains[link.slot].batch_size);
+            let per_second = batch_size.max(1).saturating_mul(BATCHES_PER_SECOND) as u64;
+            u64::from(self.config.max_calls_per_second).div_ceil(per_second)
+        };
+        Load::of(&deal.agreement, deal.me, deal.agreement.clock().delta_ms.saturating_sub(bound_ms), cost)
+    }
+
+    pub(crate) fn is_stranger(&self, key: &[u8]) -> bool {
+        self.config.peer_name(key).is_none()
+    }
+
+    pub(crate) fn has_stranger(&self, deal: &Trade) -> bool {
+        deal.others().any(|party| self.is_stranger(&deal.agreement.keys[party]))
+    }
+
+    /// Counts what a deal may lock, from when the agent means to sign it until it is released.
+    pub(crate) fn count_exposure(&mut self, id: DealId) {
+        let Some(deal) = self.deals.get_mut(&id).filter(|deal| !deal.is_winding_down()) else { return };
+        let is_peer = |&party: &usize| self.config.peer_name(&deal.agreement.keys[party]).is_some();
+        let peers = deal.others().filter(is_peer).collect();
+        self.exposure.count(deal, peers);
+    }
+
+    /// Sorts the counted deals anew among peers and strangers.
+    pub(crate) fn recount_exposure(&mut self) {
+        self.ids(|deal| deal.counted.is_some()).into_iter().for_each(|id| self.count_exposure(id));
+    }
+
+    /// Notes that a deal waits for a first deposit, if it is the policy's and has a stranger.
+    pub(crate) fn await_deposit(&mut self, id: DealId) {
+        let Some(deal) = self.deal(id).ok().filter(|deal| deal.is_unattended && self.has_stranger(deal))
+        else {
+            return;
+        };
+        let unbacked = Unbacked {
+            proposer: deal.agreement.keys[deal.proposer],
+            since_ms: self.now_ms,
+            signed_ms: (!deal.is_resumed).then(|| deal.present_ms(&self.chains, self.now_ms)),
+            deposits_first: deal.deposits_first(),
+        };
+        self.awaiting_deposit.insert(id, unbacked);
+    }
+
+    /// Frees all that a deal holds: its money and its share of the agent's time.
+    pub(crate) fn release(&mut self, id: DealId) {
+        let Some(deal) = self.deals.get_mut(&id) else { return };
+        funds::release_all(deal, &mut self.chains);
+        self.exposure.release(deal);
+        deal.load.take().into_iter().for_each(|load| self.workload.remove(load));
+        self.awaiting_deposit.remove(&id);
+    }
+
+    /// Takes a deal out of memory, and out of the chains' sight.
+    pub(crate) fn remove(&mut self, id: DealId) {
+        self.release(id);
+        self.set_timers(id, |_, _, _| None);
+        let Some(deal) = self.deals.remove(&id) else { return };
+        self.lacking_chain.remove(&id);
+        self.effects
+            .extend(deal.contracts().map(|(slot, contract)| Effect::Chain(slot, Task::Forget(contract))));
+        self.effects.push(Effect::Changed(id));
+        self.phase_changes.push(id);
+    }
+
+    /// Asks the chains for a deal's events. This waits until the agent signs, since it can cost them a search.
+    pub(crate) fn watch(&mut self, id: DealId) {
+        let contracts = self.deals.get(&id).into_iter().flat_map(|deal| deal.contracts());
+        self.effects.extend(contracts.map(|(slot, contract)| Effect::Chain(slot, Task::Watch(contract))));
+    }
+
+    /// Asks for every call to these deals' contracts. Until they are in, the deals' chains show them nothing.
+    pub(crate) fn fetch(&mut self, ids: &[DealId]) {
+        let mut wanted: Vec<Vec<Contract>> = self.chains.slots().map(|_| Vec::new()).collect();
+        for id in ids {
+            let Some(deal) = self.deals.get_mut(id) else { continue };
+            deal.links.iter_mut().for_each(|link| link.is_synced = false);
+            deal.contracts().for_each(|(slot, contract)| wanted[slot.0].push(contract));
+        }
+        for (slot, contracts) in
+            self.chains.slots().zip(wanted).filter(|(_, contracts)| !contracts.is_empty())
+        {
+            self.chains[slot].fetching += contracts.len();
+            self.ask(slot, Task::Fetch(contracts));
+        }
+    }
+
+    /// Takes the answer to [`Book::fetch`].
+    pub(crate) fn fetched(&mut self, slot: Slot, contracts: &[Contract], events: Vec<Event>) {
+        self.chains[slot].fetching = self.chains[slot].fetching.saturating_sub(contracts.len());
+        self.replay(slot, events);
+        for id in contracts.iter().map(|contract| contract.agreement.id()) {
+            let Some(deal) = self.deals.get_mut(&id) else { continue };
+            deal.links.iter_mut().filter(|link| link.slot == slot).for_each(|link| link.is_synced = true);
+            if matches!(deal.phase, Phase::Signed | Phase::Active) {
+                funds::reserve_as_promised(deal, &mut self.chains);
+                self.count_load(id);
+            }
+            self.touch(id);
+        }
+    }
+
+    /// Adds a resumed deal to the workload, once its chains have told their inclusion bounds.
+    fn count_load(&mut self, id: DealId) {
+        let uncounted = self.deals.get(&id).filter(|deal| deal.load.is_none() && deal.is_synced());
+        if let Some(load) = uncounted.map(|deal| self.load_of(deal)) {
+            self.workload.add(load);
+            self.deals.entry(id).and_modify(|deal| deal.load = Some(load));
+        }
+    }
+
+    /// Adds a chain's events to their deals. Returns whether the agent's own account has locked money in a deal
+    /// that the agent does not have.
+    pub(crate) fn replay(&mut self, slot: Slot, events: Vec<Event>) -> bool {
+        let (mut gaps, mut is_any_stray) = (Vec::new(), false);
+        for event in events {
+            let id = event.deal;
+            let deal = self.deals.get_mut(&id).filter(|deal| !deal.phase.is_final());
+            if deal.as_ref().is_none_or(|deal| deal.phase == Phase::Offered) {
+                let is_own = self.chains[slot].info.as_ref().is_some_and(|info| info.account == event.sender);
+                is_any_stray |= is_own && event.rejection.is_none() && event.call.amount > Amount::ZERO;
+            }
+            let Some(deal) = deal else { continue };
+            // Refused calls only add to the timeline, and a party can make any number of them.
+            let is_noise =
+                event.rejection.is_some() && deal.history.entries().len() > 64 * deal.history.states().len();
+            let link = deal.link_of(event.contract).filter(|link| link.slot == slot && !is_noise);
+            let Some(is_synced) = link.map(|link| link.is_synced) else { continue };
+            match event.replay(&deal.agreement, &mut deal.history) {
+                Ok(Replayed::Added) if deal.has_others_money() => drop(self.awaiting_deposit.remove(&id)),
+                Ok(Replayed::Gap) if is_synced => gaps.push(id),
+                Ok(_) => {}
+                Err(rejection) => {
+                    tracing::error!(deal = %id, %rejection, "a node reports a call that the rules refuse");
+                    deal.problem = format!("a node reports a call that the rules refuse: {rejection}");
+                }
+            }
+            self.touch(id);
+        }
+        if !gaps.is_empty() {
+            gaps.sort_unstable();
+            gaps.dedup();
+            self.fetch(&gaps);
+        }
+        is_any_stray
+    }
+
+    pub(crate) fn overhear(&mut self, id: DealId, secret: [u8; 32]) {
+        let Some(deal) = self.deals.get_mut(&id) else { return };
+        let key = deal.agreement.hashlocks.iter().position(|hashlock| *hashlock == sha256(&secret));
+        if let Some(key) = key.filter(|&key| !deal.overheard.contains(&(key, secret))) {
+            deal.overheard.push((key, secret));
+            self.touch(id);
+        }
+    }
+
+    /// Queues the deals whose timers on this chain have run out.
+    pub(crate) fn ring_timers(&mut self, slot: Slot) {
+        while let Some(id) = self.chains[slot].pop_timer() {
+            let links = self.deals.get_mut(&id).into_iter().flat_map(|deal| &mut deal.links);
+            links.filter(|link| link.slot == slot).for_each(|link| link.timer_ms = None);
+            self.touch(id);
+        }
+    }
+
+    /// Sets a deal's timer on each of its chains. `when` is also given the link's place.
+    pub(crate) fn set_timers(&mut self, id: DealId, when: impl Fn(&Trade, usize, &Chains) -> Option<u64>) {
+        let Some(deal) = self.deals.get_mut(&id) else { return };
+        for place in 0..deal.links.len() {
+            let new = when(deal, place, &self.chains);
+            let Link { slot, timer_ms, .. } = &mut deal.links[place];
+            let old = std::mem::replace(timer_ms, new);
+            if old != new {
+                let timers = &mut self.chains[*slot].timers;
+                old.map(|at_ms| timers.remove(&(at_ms, id)));
+                timers.extend(new.map(|at_ms| (at_ms, id)));
+            }
+        }
+    }
+}

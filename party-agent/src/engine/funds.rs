@@ -1,0 +1,119 @@
+//! Keeps the agent from promising the same money to two deals.
+
+use earnest_core::{Action, Amount, ContractId, Funds};
+use earnest_link::KnownAsset;
+
+use super::{
+    chains::{ChainState, Chains},
+    trade::{Reservation, Trade},
+};
+use crate::refusal::Refusal;
+
+fn currency<'a>(deal: &'a Trade, reservation: &Reservation) -> (&'a str, u8) {
+    deal.agreement.rules.currency(reservation.contract, reservation.action.funds().unwrap_or(Funds::Premium))
+}
+
+/// What the deal may still call for that is not yet set aside, on the chains that are in sync.
+fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
+    let rules = &deal.agreement.rules;
+    let slot = |contract| deal.link_of(contract).filter(|link| link.is_synced).map(|link| link.slot);
+    let fees = rules.contracts_of(deal.me).iter().filter_map(|&contract| {
+        let fees = chains[slot(contract)?].fees_for(&deal.agreement, contract, deal.me);
+        (fees > Amount::ZERO).then_some((contract, Action::Settle, fees))
+    });
+    let is_new = |&(contract, action, _): &(ContractId, Action, Amount)| {
+        !deal.history.states()[contract].has(action)
+            && !deal.reservations.iter().any(|held| (held.contract, held.action) == (contract, action))
+    };
+    let stakes = rules.stakes(deal.me, deal.bid).into_iter().filter(|_| !deal.is_winding_down());
+    let reservation =
+        |(contract, action, amount)| Some(Reservation { slot: slot(contract)?, contract, action, amount });
+    stakes.chain(fees).filter(is_new).filter_map(reservation).collect()
+}
+
+/// Sets aside what the deal may still call for, unless the agent does not have it.
+pub(crate) fn reserve(deal: &mut Trade, chains: &mut Chains) -> Result<(), Refusal> {
+    let wanted = unreserved(deal, chains);
+    check_free(deal, &wanted, chains)?;
+    hold(deal, wanted, chains);
+    Ok(())
+}
+
+/// Whether [`reserve`] would succeed.
+pub(crate) fn check(deal: &Trade, chains: &Chains) -> Result<(), Refusal> {
+    check_free(deal, &unreserved(deal, chains), chains)
+}
+
+fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(), Refusal> {
+    for one in wanted {
+        let (symbol, decimals) = currency(deal, one);
+        let alike = wanted.iter().filter(|other| other.slot == one.slot && currency(deal, other).0 == symbol);
+        let needed = Amount::checked_sum(alike.map(|other| other.amount)).unwrap_or(Amount::MAX);
+        let free = chains[one.slot].purse.free(symbol);
+        if free < needed {
+            return Err(Refusal::InsufficientFunds {
+                chain: deal.agreement.rules.chain_name(one.contract).into(),
+                asset: symbol.into(),
+                needed: needed.decimal(decimals),
+                free: free.decimal(decimals),
+            });
+        }
+    }
+    Ok(())
+}
+
+/// Sets money aside for a payment, if that much is free and the fee is too.
+pub(crate) fn set_aside(chain: &mut ChainState, asset: &KnownAsset, amount: Amount) -> Result<(), Refusal> {
+    let fee = chain.info.as_ref().and_then(|info| Some((info.known.assets.first()?, info.fee_reserve)));
+    let needs = match fee {
+        Some((coin, fee)) if coin == asset => vec![(asset, amount.checked_add(fee).unwrap_or(Amount::MAX))],
+        fee => [(asset, amount)].into_iter().chain(fee).collect(),
+    };
+    if let Some((short, needed)) =
+        needs.into_iter().find(|(own, needed)| chain.purse.free(&own.symbol) < *needed)
+    {
+        return Err(Refusal::ShortOfPayment {
+            chain: chain.name.clone(),
+            asset: short.symbol.clone(),
+            needed: needed.decimal(short.decimals),
+            free: chain.purse.free(&short.symbol).decimal(short.decimals),
+        });
+    }
+    chain.purse.reserve(&asset.symbol, amount);
+    Ok(())
+}
+
+/// Sets aside again, after a restart, what was promised before it.
+pub(crate) fn reserve_as_promised(deal: &mut Trade, chains: &mut Chains) {
+    hold(deal, unreserved(deal, chains), chains);
+}
+
+fn hold(deal: &mut Trade, wanted: Vec<Reservation>, chains: &mut Chains) {
+    for one in &wanted {
+        chains[one.slot].purse.reserve(currency(deal, one).0, one.amount);
+    }
+    deal.reservations.reserve_exact(wanted.len());
+    deal.reservations.extend(wanted);
+}
+
+/// Frees the reservations whose calls have landed.
+pub(crate) fn release_spent(deal: &mut Trade, chains: &mut Chains) {
+    release(deal, chains, false);
+}
+
+pub(crate) fn release_all(deal: &mut Trade, chains: &mut Chains) {
+    release(deal, chains, true);
+}
+
+fn release(deal: &mut Trade, chains: &mut Chains, all: bool) {
+    let mut reservations = std::mem::take(&mut deal.reservations);
+    reservations.retain(|one| {
+        let spent = deal.history.states()[one.contract].get(one.action).map(|fact| fact.call.amount);
+        let frees = all || spent.is_some();
+        if frees {
+            chains[one.slot].purse.release(currency(deal, one).0, one.amount, spent.unwrap_or_default());
+        }
+        !frees
+    });
+    deal.reservations = reservations;
+}

@@ -1,0 +1,107 @@
+//! Whether the agent is doing its job, and what stopping it would put at risk.
+
+use earnest_core::{DealId, Step};
+use earnest_proto::agent::v1::Phase;
+
+use super::{book::Book, recovery::Survey, trade::Trade};
+use crate::store::tables::id_in;
+
+/// "deal 1234…", or "deal 1234… and 2 more".
+fn some_deals(mut ids: impl Iterator<Item = DealId>) -> Option<String> {
+    let first = ids.next()?;
+    Some(match ids.count() {
+        0 => format!("deal {first:.12}"),
+        more => format!("deal {first:.12} and {more} more"),
+    })
+}
+
+/// Each way in which the agent is not doing its job, with its remedy.
+pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
+    let mut faults = Vec::new();
+    if let Some(deals) = some_deals(survey.strays(book)) {
+        faults.push(format!(
+            "the data folder lacks {deals}, in which this key has money; run `earnest recover`"
+        ));
+    }
+    if let Some(deals) = some_deals(book.damaged.iter().map(id_in)) {
+        faults.push(format!("the stored record is damaged for {deals}; run `earnest recover`"));
+    }
+    if let Some((deals, name)) =
+        some_deals(book.lacking_chain.keys().copied()).zip(book.lacking_chain.values().next())
+    {
+        faults.push(format!(
+            "the configuration lacks a chain of {deals}; put [chain.{name}] back, or give it up with --forget-chain {name}"
+        ));
+    }
+    if let Some(why) = &book.disk_trouble {
+        faults.push(format!("the agent cannot write to its disk: {why}"));
+    }
+    if book.chains.iter().len() == 0 {
+        faults.push("the configuration has no chain".into());
+    }
+    for chain in book.chains.iter() {
+        let fault = chain.fault(chain.present_ms(book.now_ms));
+        faults.extend(fault.map(|why| format!("chain {} cannot be used: {why}", chain.name)));
+    }
+    faults
+}
+
+/// What one deal has at stake.
+pub(crate) struct Stake {
+    pub(crate) deal: DealId,
+    /// The agent's own money in its contracts, in words.
+    pub(crate) locked: Vec<String>,
+    /// The chain time by which the agent must be running to keep its guarantees, or `None` if no deadline is left.
+    pub(crate) back_by_ms: Option<u64>,
+}
+
+fn locked(deal: &Trade) -> Vec<String> {
+    let rules = &deal.agreement.rules;
+    let own = deal
+        .history
+        .locks()
+        .into_iter()
+        .filter(|lock| lock.fate.is_none() && lock.party == rules.name(deal.me));
+    let mut locked: Vec<String> = own
+        .map(|lock| format!("{} {} on {}", lock.amount, lock.symbol, rules.chain_name(lock.contract)))
+        .collect();
+    if !deal.is_synced() {
+        locked.push("whatever is on a chain that has not answered".into());
+    } else if is_locking(deal) {
+        locked.push("a deposit that is on its way".into());
+    }
+    locked
+}
+
+fn is_locking(deal: &Trade) -> bool {
+    deal.in_flight.iter().any(|flight| flight.action.funds().is_some())
+}
+
+fn back_by_ms(book: &Book, deal: &Trade) -> Option<u64> {
+    let (rules, timings) = (&deal.agreement.rules, deal.timings(&book.chains, book.now_ms));
+    // The first step that is not over. What another party does in it may need an answer by the end of the next.
+    let current = timings.iter().map(|timing| timing.closed.saturating_add(1)).min().unwrap_or(1);
+    let wanted = deal.with_view(&timings, |view| rules.next_duty(view)).map(|duty| duty.deadline);
+    let step = wanted.unwrap_or(Step::MAX).min(current.saturating_add(1)).min(rules.last_step());
+    let margin_ms =
+        |slot| book.chains[slot].inclusion_bound_ms().saturating_add(book.chains[slot].block_interval_ms());
+    let end_ms = deal.agreement.clock().end_of(step);
+    (current <= rules.last_step())
+        .then(|| end_ms.saturating_sub(deal.slots().map(margin_ms).max().unwrap_or(0)))
+}
+
+/// How many deals need the agent, and the `most` pressing of them in order.
+pub(crate) fn stakes(book: &Book, most: usize) -> (usize, Vec<Stake>) {
+    let is_at_stake = |deal: &&Trade| {
+        deal.phase == Phase::Active && (deal.has_played() || is_locking(deal) || !deal.is_synced())
+    };
+    let deals = book.deals.values().map(Box::as_ref).filter(is_at_stake);
+    let mut deals: Vec<_> = deals.map(|deal| (back_by_ms(book, deal), deal)).collect();
+    deals.sort_unstable_by_key(|(back_by_ms, deal)| (back_by_ms.unwrap_or(u64::MAX), deal.agreement.id()));
+    let stake = |&(back_by_ms, deal): &(_, &Trade)| Stake {
+        deal: deal.agreement.id(),
+        locked: locked(deal),
+        back_by_ms,
+    };
+    (deals.len(), deals.iter().take(most).map(stake).collect())
+}

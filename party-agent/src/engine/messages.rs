@@ -1,0 +1,230 @@
+//! All that the engine can be told, and all that it can ask for.
+
+use std::{collections::HashSet, sync::Arc};
+
+use earnest_core::{Action, Agreement, Amount, ContractId, DealId, Party, Rules};
+use earnest_link::{
+    ChainError, ChainInfo, Checkpoint, Contract, Event, Glimpse, KnownAsset, Outgoing, Remnant, Update,
+};
+use earnest_proto::{agent::v1 as api, peer::v1 as peer};
+
+use super::{chains::Slot, outbox::Lane};
+use crate::{Config, refusal::Refusal, store::tables::Change};
+
+/// Names a request, so that its reply finds whoever made it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket(pub(crate) u64);
+
+/// Something that has happened.
+pub(crate) enum Input {
+    /// The time that the engine named has come.
+    Wake,
+    Request(Ticket, Request),
+    /// Whoever made a request no longer waits for its reply.
+    CallerGone(Ticket),
+    Chain(Slot, News),
+    Peer(Errand, Result<PeerReply, PeerFailure>),
+    /// A change is on disk. Only a new deal's can fail; any other is tried until it succeeds.
+    Written(Purpose, Result<(), Refusal>),
+    /// Why writes fail, or `None` once they succeed again.
+    Disk(Option<String>),
+    /// The answer to [`Effect::CheckUntouched`], for the first contract that was called or could not be read.
+    Untouched(DealId, Result<(), (Slot, Option<ChainError>)>),
+    /// The answer to [`Effect::ReadFees`], for each of its contracts.
+    Fees(DealId, Vec<(ContractId, Option<Amount>)>),
+    /// The answer to [`Effect::LookUpHashlocks`]: whether any was used.
+    HashlocksUsed(Ticket, Result<bool, Refusal>),
+    /// The answer to [`Effect::ReadTerms`].
+    TermsRead(Ticket, Result<Agreement, Refusal>),
+}
+
+/// What a chain's node has said.
+pub(crate) enum News {
+    Connected(ChainInfo),
+    Update(Update),
+    Glimpsed(Vec<Glimpse>),
+    Fetched(Vec<Contract>, Vec<Event>),
+    Failed(ChainError),
+    Present { question: Question, time_ms: Result<u64, ChainError> },
+    Sent { lane: Lane, calls: Vec<Outgoing>, refusals: Result<Vec<Option<String>>, ChainError> },
+    Balances(Result<Vec<Amount>, ChainError>),
+    Surveyed(Result<Vec<Remnant>, ChainError>),
+}
+
+/// One asking of the time, on behalf of the calls bound for one chain.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Question {
+    pub(crate) for_slot: Slot,
+    /// Tells a late answer to an earlier asking from one to this.
+    pub(crate) number: u64,
+}
+
+/// What the user or a peer asks for.
+pub(crate) enum Request {
+    /// Is answered once the agent knows its chains, or has had long enough to.
+    WarmUp,
+    /// Is answered once each chain has been heard from and searched, or has had long enough to be.
+    Diagnose,
+    /// Is answered once the agent has seen these heights and sent all that they call for.
+    Sync(Vec<(String, u64)>),
+    Propose(Box<Proposal>),
+    Offer(Box<Offer>),
+    Accept(DealId, Option<api::Play>),
+    Reject(DealId, String),
+    Bid(DealId, String),
+    Settle(DealId),
+    Cancel(DealId),
+    /// Sets money aside for a payment, if it is free.
+    SetAside(Payment),
+    /// Undoes [`Request::SetAside`]. The flag says whether the money has left.
+    Release(Payment, bool),
+    Reload(Box<Config>),
+    /// Whether to turn new deals away.
+    Drain(bool),
+    /// Takes up what a search of the chains has found. `is_complete` says that every chain answered.
+    Recover {
+        remnants: Vec<Remnant>,
+        is_complete: bool,
+    },
+}
+
+/// Money that the user wants to send.
+#[derive(Clone)]
+pub(crate) struct Payment {
+    pub(crate) slot: Slot,
+    pub(crate) asset: KnownAsset,
+    pub(crate) amount: Amount,
+}
+
+/// A deal that the user wants to offer.
+pub(crate) struct Proposal {
+    pub(crate) rules: Arc<Rules>,
+    /// Its `source` is not read.
+    pub(crate) request: api::ProposeRequest,
+    /// Fresh for each proposal.
+    pub(crate) random: [u8; 32],
+}
+
+/// A deal that another party offers.
+pub(crate) struct Offer {
+    /// The hash of the terms.
+    pub(crate) id: DealId,
+    pub(crate) request: peer::OfferRequest,
+    /// What the nonce was made from, if the proposer says.
+    pub(crate) nonce_parts: Vec<Vec<u8>>,
+    /// Whether to say at once that a new offer has arrived, and not hold the call open for the user's decision.
+    pub(crate) wants_receipt: bool,
+}
+
+/// The answer to a [`Request`].
+#[derive(Debug)]
+pub(crate) enum Reply {
+    Done,
+    Summary(Box<api::Summary>),
+    Proposed(Box<api::ProposeResponse>),
+    /// The agent's signature on an offer, or `None` while its user has not decided.
+    Signature(Option<[u8; 64]>),
+    /// The contracts that are being settled.
+    Settling(Vec<String>),
+    Recovered(Recovered),
+}
+
+/// What came of [`Request::Recover`].
+#[derive(Debug, Default)]
+pub(crate) struct Recovered {
+    pub(crate) taken_up: Vec<api::Summary>,
+    /// The deals whose terms no chain has, each with the secrets that any chain has shown.
+    pub(crate) to_salvage: Vec<(DealId, Vec<[u8; 32]>)>,
+}
+
+/// Something for the driver to do. Effects are carried out in their order.
+pub(crate) enum Effect {
+    Reply(Ticket, Result<Reply, Refusal>),
+    Write(Change, Purpose),
+    Chain(Slot, Task),
+    Peer {
+        errand: Errand,
+        address: String,
+        call: PeerCall,
+    },
+    CheckUntouched(DealId, Vec<(Slot, Contract)>),
+    /// Each contract comes with the heights of the agent's calls to it.
+    ReadFees(DealId, Vec<(Slot, Contract, Vec<u64>)>),
+    LookUpHashlocks(Ticket, Vec<[u8; 32]>),
+    /// Works out large terms, on a thread where that holds up no live deal.
+    ReadTerms(Ticket, Vec<u8>),
+    /// Whoever watches this deal should look at it again.
+    Changed(DealId),
+    PhaseChanged(DealId, api::Phase),
+}
+
+/// Something to ask of a chain's node.
+pub(crate) enum Task {
+    /// Follows it afresh, unless it lacks this checkpoint.
+    Follow(Option<Checkpoint>),
+    Fetch(Vec<Contract>),
+    Watch(Contract),
+    Forget(Contract),
+    NoteDisclosed(Contract, Action),
+    AskPresent(Question),
+    Send {
+        lane: Lane,
+        calls: Vec<Outgoing>,
+        then_crash: bool,
+    },
+    ReadBalances {
+        account: Vec<u8>,
+    },
+    Survey {
+        after: Option<u64>,
+        known: Arc<HashSet<DealId>>,
+    },
+}
+
+/// What waits for a write.
+#[derive(Debug)]
+pub(crate) enum Purpose {
+    Nothing,
+    Signature(DealId),
+    Activation(DealId),
+    /// The calls that wait under this number.
+    Disclosure(u64),
+    Ending(Vec<DealId>),
+    /// A reply, which is held back under this ticket.
+    Reply(Ticket),
+}
+
+/// On whose behalf a peer is called.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Errand {
+    Draft(Ticket, Party),
+    Offer(DealId, Party),
+}
+
+#[derive(Debug)]
+pub(crate) enum PeerCall {
+    Identify,
+    Challenge,
+    /// `is_fresh` says that the draft holds the peer's challenge.
+    Hashlocks {
+        request: peer::GetHashlocksRequest,
+        is_fresh: bool,
+    },
+    Offer {
+        request: peer::OfferRequest,
+        nonce_parts: Vec<Vec<u8>>,
+    },
+}
+
+#[derive(Debug)]
+pub(crate) enum PeerReply {
+    Identity(peer::IdentifyResponse),
+    /// `None` from an agent that has no challenge to give.
+    Challenge(Option<Vec<u8>>),
+    Hashlocks(Vec<Vec<u8>>),
+    Offer(peer::OfferResponse),
+}
+
+/// Why a peer gave no answer, in words that are fit to print.
+#[derive(Debug)]
+pub(crate) struct PeerFailure(pub(crate) String);

@@ -1,0 +1,17 @@
+//! What each live deal needs now. Nothing here waits, reads a clock or does I/O.
+
+pub(crate) mod book;
+pub(crate) mod chains;
+pub(crate) mod dispatch;
+pub(crate) mod exposure;
+pub(crate) mod fit;
+pub(crate) mod funds;
+pub(crate) mod glimpses;
+pub(crate) mod health;
+pub(crate) mod messages;
+pub(crate) mod outbox;
+pub(crate) mod play;
+pub(crate) mod purse;
+pub(crate) mod recovery;
+pub(crate) mod trade;
+pub(crate) mod workload;

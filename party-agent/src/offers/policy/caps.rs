@@ -1,0 +1,46 @@
+//! The caps on all that is locked at once.
+
+use earnest_core::Decimal;
+
+use super::{
+    prices::{Price, sum},
+    settings::Policy,
+};
+use crate::engine::{book::Book, exposure::Totals, trade::Trade};
+
+/// Whether these together are worth more than `most`. An asset with no price, which only the user can have put in
+/// a deal, counts for nothing.
+fn exceed(policy: &Policy, book: &Book, totals: &[&Totals], most: Decimal) -> bool {
+    let worth = totals.iter().flat_map(|totals| totals.iter()).filter_map(|held| {
+        let price = Price::of(policy, &book.chains[held.slot].name, &held.symbol, held.is_coin)?;
+        Some(price.cost(held.units, held.decimals))
+    });
+    sum(worth).is_none_or(|worth| worth > most)
+}
+
+/// Which cap a new deal would go over, if any.
+pub(crate) fn excess(book: &Book, deal: &Trade) -> Option<String> {
+    let policy = book.config.policy.as_ref()?;
+    policy.largest_exposure.or(policy.largest_exposure_per_peer)?;
+    let new = Totals::of(deal, deal.bid);
+    let is_over = |held: &Totals, most| exceed(policy, book, &[held, &new], most);
+    if let Some(most) = policy.largest_exposure.filter(|&most| is_over(&book.exposure.all, most)) {
+        return Some(format!("all deals together could lock more than the largest_exposure of {most}"));
+    }
+    let most = policy.largest_exposure_per_peer?;
+    let name = deal.others().find_map(|party| {
+        let key = &deal.agreement.keys[party];
+        let name = book.config.peer_name(key);
+        let held = book.exposure.with(name.map(|_| *key));
+        is_over(held, most).then(|| name.unwrap_or("strangers"))
+    })?;
+    Some(format!("the deals with {name} could lock more than the largest_exposure_per_peer of {most}"))
+}
+
+/// Whether these totals are worth more than half of the policy's tighter cap.
+pub(crate) fn exceed_half(book: &Book, totals: &Totals) -> bool {
+    book.config.policy.as_ref().is_some_and(|policy| {
+        let most = policy.largest_exposure_per_peer.or(policy.largest_exposure);
+        most.is_some_and(|most| exceed(policy, book, &[totals, totals], most))
+    })
+}

@@ -1,0 +1,118 @@
+//! What the owner is told of a policy as it comes into force, and as the nodes describe their chains.
+
+use earnest_core::{Decimal, duration_text};
+
+use super::settings::Policy;
+use crate::{
+    AgentError, Config,
+    engine::{
+        book::Book,
+        chains::{ChainState, Chains, Slot},
+    },
+};
+
+/// A rate is the inverse of a price, so it is seldom exact. Their product may be this far from one.
+const RATE_TOLERANCE: f64 = 0.01;
+
+/// Refuses a new configuration whose policy does not fit the chains, so that the old one stays in force.
+pub(crate) fn check(config: &Config, chains: &Chains) -> Result<(), AgentError> {
+    let fault = config.policy.iter().flat_map(|policy| faults(policy, chains)).next();
+    fault.map_or(Ok(()), |fault| Err(AgentError::Config(fault)))
+}
+
+/// Puts the book's configuration into force, at the start and after each reload.
+pub(crate) fn adopt(book: &mut Book) {
+    book.recount_exposure();
+    let Some(policy) = &book.config.policy else { return };
+    warnings(policy).iter().for_each(|warning| tracing::warn!("{warning}"));
+    book.chains.slots().for_each(|slot| log_chain(book, slot));
+}
+
+/// Logs what is wrong with the policy on a chain whose node has described it.
+pub(crate) fn log_chain(book: &Book, slot: Slot) {
+    let (Some(policy), chain) = (&book.config.policy, &book.chains[slot]) else { return };
+    chain_faults(policy, chain).iter().for_each(|fault| tracing::error!("{fault}"));
+    assumed_rate(policy, chain).iter().for_each(|warning| tracing::warn!("{warning}"));
+}
+
+/// Each way in which a policy does not fit these chains, as far as their nodes have described them.
+pub(crate) fn faults(policy: &Policy, chains: &Chains) -> Vec<String> {
+    chains.iter().flat_map(|chain| chain_faults(policy, chain)).collect()
+}
+
+fn warnings(policy: &Policy) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if policy.least_delta.is_none() {
+        warnings.push(
+            "the policy has no least_delta, so it signs the shortest Δ that the chains allow, and a pause of that \
+             length can cost an asset; set least_delta to the downtime that this agent must survive"
+                .into(),
+        );
+    }
+    if let Some(listed) = policy.assets.iter().find(|listed| listed.price.is_none()) {
+        warnings.push(format!(
+            "the policy has no price for {} on {}, so its peers may name any price, and its percentages count an \
+             unpriced token as one premium unit",
+            listed.asset, listed.chain
+        ));
+    }
+    if policy.least_premium.0 > policy.largest_premium() {
+        warnings.push(
+            "the policy's least_premium is above the default largest_premium of 10%, so most offers will wait; \
+             set largest_premium"
+                .into(),
+        );
+    }
+    warnings
+}
+
+fn is_used(policy: &Policy, chain: &ChainState) -> bool {
+    policy.assets.iter().any(|listed| listed.chain == chain.name)
+}
+
+/// A chain's coin, with the price that the policy lists for it.
+fn coin<'a>(policy: &Policy, chain: &'a ChainState) -> Option<(&'a str, Option<Decimal>)> {
+    let symbol = &chain.info.as_ref()?.known.assets.first()?.symbol;
+    Some((symbol, policy.place_of(&chain.name, symbol).and_then(|place| policy.assets[place].price)))
+}
+
+fn assumed_rate(policy: &Policy, chain: &ChainState) -> Option<String> {
+    let ((symbol, price), name) = (coin(policy, chain)?, &chain.name);
+    let is_assumed =
+        is_used(policy, chain) && price.is_none() && !policy.coins_per_premium_unit.contains_key(name);
+    is_assumed.then(|| {
+        format!(
+            "the policy counts 1 {symbol} on {name} as one premium unit; if it is not, list it with a price"
+        )
+    })
+}
+
+/// Says so if the policy gives a chain's coin two prices.
+pub(super) fn second_price(policy: &Policy, chain: &ChainState) -> Option<String> {
+    let rate = *policy.coins_per_premium_unit.get(&chain.name)?;
+    let (symbol, Some(price)) = coin(policy, chain)? else { return None };
+    ((price.approximate() * rate.approximate() - 1.0).abs() > RATE_TOLERANCE).then(|| {
+        format!(
+            "the policy contradicts itself: {symbol} on {} has the price {price}, but coins_per_premium_unit is \
+             {rate}; remove one of them",
+            chain.name
+        )
+    })
+}
+
+fn chain_faults(policy: &Policy, chain: &ChainState) -> Vec<String> {
+    let Some(known) = chain.info.as_ref().map(|info| &info.known).filter(|_| is_used(policy, chain)) else {
+        return Vec::new();
+    };
+    let (name, symbols) = (&chain.name, known.assets.iter().map(|own| &own.symbol[..]).collect::<Vec<_>>());
+    let unknown =
+        policy.assets.iter().filter(|listed| listed.chain == *name && !symbols.contains(&&listed.asset[..]));
+    let unknown = unknown.map(|listed| {
+        format!("the policy names {} on {name}, which has only {}", listed.asset, symbols.join(", "))
+    });
+    let too_slow = policy.lack_of_time(known.least_delta_ms).map(|why| {
+        let least = duration_text(known.least_delta_ms);
+        format!("the policy can sign nothing on {name}, whose least Δ is {least}: {why}")
+    });
+    unknown.chain(second_price(policy, chain)).chain(too_slow).collect()
+}

@@ -1,0 +1,167 @@
+//! The policy as its owner writes it, and the contradictions that show without a chain.
+
+use std::{collections::BTreeMap, time::Duration};
+
+use earnest_core::{Decimal, duration_text};
+use serde::{Deserialize, Deserializer};
+
+/// The offers that an agent accepts unattended. Any other waits for its user.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Policy {
+    /// If not empty, every other party must be one of these peers.
+    #[serde(default)]
+    pub(super) peers: Vec<String>,
+    /// The least premium on each asset that it locks, as a fraction of that asset's worth.
+    pub(super) least_premium: Share,
+    /// The most that it may forfeit on one chain, as a fraction of the worth that it gives.
+    largest_premium: Option<Share>,
+    /// The least that a completed deal gains after fees, as a fraction of the worth that it gives.
+    #[serde(default)]
+    pub(super) spread: Share,
+    /// The longest that its assets may be locked, counted from the offer.
+    pub(super) longest_lock: Span,
+    /// The longest from signing until the other side's full premium is due.
+    pub(super) longest_free_option: Option<Span>,
+    pub(super) least_delta: Option<Span>,
+    /// The most that it deposits in one deal, in premium units.
+    pub(super) largest_premium_capital: Option<Decimal>,
+    /// The most that all its signed deals may lock, assets and premiums, in premium units.
+    pub(super) largest_exposure: Option<Decimal>,
+    /// The same for its deals with one peer. Keys cost nothing, so all strangers count as one.
+    pub(super) largest_exposure_per_peer: Option<Decimal>,
+    /// How many of each chain's coins are worth one premium unit.
+    #[serde(default)]
+    pub(super) coins_per_premium_unit: BTreeMap<String, Decimal>,
+    #[serde(rename = "asset")]
+    pub(super) assets: Vec<Listed>,
+}
+
+/// An asset that the agent will give or take.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Listed {
+    pub(super) chain: String,
+    pub(super) asset: String,
+    /// The most that it gives in one deal.
+    pub(super) largest_amount: Decimal,
+    /// The worth of one, in premium units.
+    pub(super) price: Option<Decimal>,
+}
+
+/// A fraction that is written as a percentage.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Share(pub(super) Decimal);
+
+impl<'de> Deserialize<'de> for Share {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let rate =
+            text.trim().strip_suffix('%').and_then(|number| number.parse().and_then(Decimal::percent).ok());
+        rate.filter(|rate| *rate >= Decimal::ZERO)
+            .map(Self)
+            .ok_or_else(|| serde::de::Error::custom("write a percentage, such as \"1%\""))
+    }
+}
+
+/// A length of time.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Span {
+    pub(super) ms: u64,
+}
+
+impl<'de> Deserialize<'de> for Span {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let duration: Duration = earnest_core::duration::deserialize(deserializer)?;
+        Ok(Self { ms: duration.as_millis().try_into().unwrap_or(u64::MAX) })
+    }
+}
+
+impl Policy {
+    pub(super) fn has_prices(&self) -> bool {
+        self.assets.iter().all(|listed| listed.price.is_some())
+    }
+
+    pub(super) fn largest_premium(&self) -> Decimal {
+        self.largest_premium.map_or(Decimal::new(1, 1), |share| share.0)
+    }
+
+    /// An asset's place in the list.
+    pub(super) fn place_of(&self, chain: &str, symbol: &str) -> Option<usize> {
+        self.assets.iter().position(|listed| listed.chain == chain && listed.asset == symbol)
+    }
+
+    /// The chains that it speaks of.
+    pub(crate) fn chains(&self) -> impl Iterator<Item = &String> {
+        self.assets.iter().map(|listed| &listed.chain).chain(self.coins_per_premium_unit.keys())
+    }
+
+    pub(crate) fn check(&self, is_peer: impl Fn(&str) -> bool) -> Result<(), String> {
+        if let Some(name) = self.peers.iter().find(|name| !is_peer(name)) {
+            return Err(format!("the policy names {name:?}, and there is no [peer.{name}]"));
+        }
+        self.check_assets()?;
+        self.check_limits()?;
+        let too_long = self.least_delta.and_then(|delta| self.lack_of_time(delta.ms));
+        too_long.map_or(Ok(()), |why| Err(format!("the policy's least_delta is too long: {why}")))
+    }
+
+    fn check_assets(&self) -> Result<(), String> {
+        for listed in &self.assets {
+            let Listed { chain, asset, .. } = listed;
+            if listed.price.is_some_and(|price| price <= Decimal::ZERO) {
+                return Err(format!("a price in the policy is not above zero: that of {asset} on {chain}"));
+            }
+            if listed.largest_amount < Decimal::ZERO {
+                return Err(format!("the policy's largest_amount of {asset} on {chain} is below zero"));
+            }
+            if self.place_of(chain, asset).is_some_and(|first| self.assets[first] != *listed) {
+                return Err(format!("the policy lists {asset} on {chain} twice, with different figures"));
+            }
+        }
+        if let Some((chain, _)) = self.coins_per_premium_unit.iter().find(|(_, rate)| **rate <= Decimal::ZERO)
+        {
+            return Err(format!("the policy's coins_per_premium_unit on {chain} is not above zero"));
+        }
+        if self.peers.is_empty() && !self.has_prices() {
+            return Err("a policy needs `peers`, or a `price` for every asset; with neither, anyone could name any price".into());
+        }
+        if self.spread.0 > Decimal::ZERO && !self.has_prices() {
+            return Err("the policy's spread needs a `price` for every asset".into());
+        }
+        Ok(())
+    }
+
+    fn check_limits(&self) -> Result<(), String> {
+        let limits = [
+            ("largest_premium_capital", self.largest_premium_capital),
+            ("largest_exposure", self.largest_exposure),
+            ("largest_exposure_per_peer", self.largest_exposure_per_peer),
+        ];
+        if let Some((key, _)) = limits.iter().find(|(_, most)| most.is_some_and(|most| most < Decimal::ZERO))
+        {
+            return Err(format!("the policy's {key} is below zero"));
+        }
+        if self.largest_exposure.zip(self.largest_exposure_per_peer).is_some_and(|(all, one)| one > all) {
+            return Err("the policy's largest_exposure_per_peer is above its largest_exposure".into());
+        }
+        if self.largest_premium.is_some_and(|largest| largest.0 < self.least_premium.0) {
+            return Err("the policy's least_premium is above its largest_premium".into());
+        }
+        Ok(())
+    }
+
+    /// Why no deal with this Δ or a longer one could pass, if none could.
+    pub(super) fn lack_of_time(&self, delta_ms: u64) -> Option<String> {
+        let fewest_steps = if self.least_premium.0 > Decimal::ZERO { 6 } else { 3 };
+        let delta = duration_text(delta_ms);
+        if delta_ms.saturating_mul(fewest_steps) > self.longest_lock.ms {
+            return Some(format!(
+                "a deal has {fewest_steps} steps of {delta} or more, which exceed longest_lock"
+            ));
+        }
+        let is_too_short = self.longest_free_option.is_some_and(|longest| longest.ms < delta_ms);
+        is_too_short
+            .then(|| format!("a premium is due after a step of {delta}, which exceeds longest_free_option"))
+    }
+}

@@ -1,0 +1,43 @@
+//! Whether an offer's terms are within the policy, whatever other deals there are.
+
+use earnest_core::Amount;
+
+use super::{review, settings::Policy, timing, worth};
+use crate::engine::{book::Book, trade::Trade};
+
+/// Signed terms are stored, and a stranger must not be able to fill the disk. A ring of 64 parties fits.
+const STRANGERS_TERMS_BYTES: usize = 16 << 10;
+
+/// Says why the policy leaves an offer to the user, if it does.
+pub(crate) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
+    if let Some(why) = deal.agreement.rules.deal().outline().needs_decision {
+        return Err(why.into());
+    }
+    check_parties(policy, book, deal)?;
+    if let Some(why) = deal.slots().find_map(|slot| review::second_price(policy, &book.chains[slot])) {
+        return Err(why);
+    }
+    timing::check(policy, deal, deal.present_ms(&book.chains, book.now_ms))?;
+    worth::check(policy, &book.chains, deal)
+}
+
+fn check_parties(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
+    let is_listed = |key: &[u8; 32]| {
+        policy.peers.iter().filter_map(|name| book.config.peers.get(name)).any(|peer| peer.key == *key)
+    };
+    let unlisted = deal.others().find(|&party| !is_listed(&deal.agreement.keys[party]));
+    if let Some(party) = unlisted.filter(|_| !policy.peers.is_empty()) {
+        return Err(format!("{} is not one of the policy's peers", deal.agreement.rules.name(party)));
+    }
+    if !book.has_stranger(deal) {
+        return Ok(());
+    }
+    if deal.agreement.encoded().len() > STRANGERS_TERMS_BYTES {
+        return Err(format!("it has a stranger, and terms of more than {} KiB", STRANGERS_TERMS_BYTES >> 10));
+    }
+    let has_fees = |slot| book.chains[slot].info.as_ref().is_some_and(|info| info.fee_reserve > Amount::ZERO);
+    if deal.slots().any(has_fees) && deal.deposits_first() {
+        return Err("this agent would pay fees before a stranger has locked anything".into());
+    }
+    Ok(())
+}

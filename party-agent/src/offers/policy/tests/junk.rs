@@ -1,0 +1,75 @@
+//! The bounds on strangers that take too long, or too many keys, to show with processes.
+
+use earnest_core::{Amount, Party};
+use earnest_dealfile::{Options, Source};
+
+use super::{deals, desk};
+use crate::{
+    engine::{book::Book, chains::Slot, trade::Trade},
+    offers::{
+        unbacked,
+        waiting::{TOO_MANY, Waiting},
+    },
+};
+
+const CHAINS: [[&str; 3]; 3] =
+    [["apricot", "APRICOT", "APR"], ["banana", "BANANA", "BAN"], ["cherry", "CHERRY", "CHE"]];
+
+fn book(keys: &str, knows_zero: bool, fee: u64) -> Book {
+    let policy = format!("least_premium = '1%'\nlongest_lock = '3d'\nasset = []\n{keys}");
+    desk::book(desk::config(&policy, knows_zero), &CHAINS, fee)
+}
+
+fn offer(book: &Book, example: &str, me: Party, start_ms: u64) -> Trade {
+    let file = deals::parse(Source::example(example).unwrap().text(), &Options::default());
+    desk::offer(book, file.rules, me, start_ms)
+}
+
+#[test]
+fn a_stranger_is_one_even_in_a_deal_that_a_peer_proposes() {
+    let book = book("", true, 1);
+    let text = Source::example("ring").unwrap().text().to_owned();
+    let tree = Options { scheme: Some(Some(earnest_core::Scheme::Tree)), ..Options::default() };
+    let ring = desk::offer(&book, deals::parse(&text, &tree).rules, 1, 0);
+    assert!(!book.is_stranger(&ring.agreement.keys[ring.proposer]));
+    assert!(desk::judge(&book, &ring).unwrap_err().contains("fees before a stranger"));
+}
+
+#[test]
+fn a_waiting_offer_keeps_its_place_for_its_turn_and_no_longer() {
+    let (mut book, mut waiting) = (book("", false, 0), Waiting::default());
+    book.config.max_live_deals = 3;
+    let [first, second] = [1, 2].map(|start_ms| offer(&book, "two-party", 1, start_ms));
+    let id = first.agreement.id();
+    assert_eq!(waiting.seat(&book, (&first, false), |_| false), Ok(None));
+    book.deals.insert(id, Box::new(first));
+    book.now_ms = 29_999;
+    assert_eq!(waiting.seat(&book, (&second, false), |_| false), Err(TOO_MANY));
+    book.now_ms = 30_000;
+    assert_eq!(waiting.seat(&book, (&second, false), |_| true), Err(TOO_MANY), "its user is accepting it");
+    assert_eq!(waiting.seat(&book, (&second, false), |_| false), Ok(Some(id)));
+}
+
+#[test]
+fn deals_that_cannot_be_revoked_get_half_of_a_balance_or_a_cap() {
+    // Each takes 100 APR and 3 BANANA, and only the coin has a price.
+    for (keys, apr, places) in [("", 600, 3), ("", 599, 2), ("", 100, 1), ("largest_exposure = 12", 600, 2)] {
+        let mut book = book(keys, false, 0);
+        for (slot, symbol, whole) in [(0, "APR", apr), (1, "BANANA", 1000)] {
+            book.chains[Slot(slot)]
+                .purse
+                .end_reading([(symbol, Amount::from(whole * 1_000_000))].into_iter());
+        }
+        for start_ms in 0..5 {
+            let deal = Trade { is_unattended: true, ..offer(&book, "two-party", 0, start_ms) };
+            if unbacked::find_place(&mut book, &deal).is_ok() {
+                let id = deal.agreement.id();
+                book.deals.insert(id, Box::new(deal));
+                book.await_deposit(id);
+            }
+        }
+        assert_eq!(book.awaiting_deposit.len(), places, "{keys} {apr}");
+        let revocable = offer(&book, "two-party", 1, 0);
+        assert_eq!(unbacked::find_place(&mut book, &revocable), Ok(()));
+    }
+}

@@ -1,0 +1,155 @@
+//! Each rule at its edge, with the agent as Bob in the two-party example.
+
+use earnest_dealfile::{Options, Source};
+
+use super::{
+    deals,
+    desk::{self, config},
+};
+use crate::{
+    engine::{book::Book, trade::Trade},
+    offers::policy::{caps, review},
+};
+
+const CHAINS: [[&str; 3]; 2] = [["apricot", "APRICOT", "APR"], ["banana", "BANANA", "BAN"]];
+const HOUR_MS: u64 = 3_600_000;
+
+fn listed(chain: &str, asset: &str, price: &str) -> String {
+    let price = if price.is_empty() { String::new() } else { format!("price = '{price}'") };
+    format!("[[policy.asset]]\nchain = '{chain}'\nasset = '{asset}'\nlargest_amount = 1000\n{price}\n")
+}
+
+/// Bob gives 50 BAN, which are worth 100, for 100 APR at this price.
+fn policy(keys: &str, apr_price: &str) -> String {
+    let assets = listed("apricot", "APR", apr_price) + &listed("banana", "BAN", "2");
+    format!("least_premium = '1%'\nlongest_lock = '3d'\n{keys}\n{assets}")
+}
+
+fn swap(book: &Book, changes: &[(&str, &str)], start_ms: u64) -> Trade {
+    let example = Source::example("two-party").unwrap().text().to_owned();
+    let text = changes.iter().fold(example, |text, (old, new)| text.replacen(old, new, 1));
+    let file = deals::parse(&text, &Options { delta_ms: Some(4000), ..Options::default() });
+    desk::offer(book, file.rules, 1, start_ms)
+}
+
+fn verdict(policy: &str, fee: u64, changes: &[(&str, &str)], start_ms: u64) -> String {
+    let book = desk::book(config(policy, true), &CHAINS, fee);
+    desk::judge(&book, &swap(&book, changes, start_ms)).err().unwrap_or("signed".into())
+}
+
+#[test]
+fn each_limit_signs_up_to_its_edge_and_no_further() {
+    let edges = [
+        ("spread = '1%'", "spread = '1.0001%'", "the spread is 1.0001"),
+        ("least_delta = '4s'", "least_delta = '4001ms'", "least_delta"),
+        ("longest_free_option = '5s'", "longest_free_option = '4999ms'", "free option for 5"),
+        ("largest_premium = '2%'", "largest_premium = '1.99%'", "could forfeit 2 APRICOT"),
+        ("largest_premium_capital = 2", "largest_premium_capital = '1.99'", "more than 1.99 in premiums"),
+    ];
+    let changes = [("premium = 1 ", "premium = 2 ")];
+    for (within, beyond, words) in edges {
+        assert_eq!(verdict(&policy(within, "1.01"), 0, &changes, 1000), "signed", "{within}");
+        let why = verdict(&policy(beyond, "1.01"), 0, &changes, 1000);
+        assert!(why.contains(words), "{beyond}: {why}");
+    }
+}
+
+#[test]
+fn the_defaults_allow_an_hour_one_round_and_a_tenth() {
+    let plain = policy("", "1");
+    assert_eq!(verdict(&plain, 0, &[("premium = 1 ", "premium = 10 ")], HOUR_MS), "signed");
+    assert!(verdict(&plain, 0, &[("premium = 1 ", "premium = 10.01 ")], 0).contains("largest_premium"));
+    assert!(verdict(&plain, 0, &[], HOUR_MS + 1).contains("within an hour"));
+    let rounds = [
+        ("kind =", "premium = '2%'\npremium_rounds = 2\nkind ="),
+        ("premium = 1 ", ""),
+        ("premium = 2\n", ""),
+    ];
+    assert!(verdict(&plain, 0, &rounds, 0).contains("one premium round"));
+    assert_eq!(verdict(&policy("longest_free_option = '1m'", "1"), 0, &rounds, 0), "signed");
+}
+
+#[test]
+fn fees_count_so_dust_waits() {
+    // Bob can have six calls, here of 0.1 each.
+    assert_eq!(verdict(&policy("", "1.006"), 100_000, &[], 0), "signed");
+    assert!(verdict(&policy("", "1.005"), 100_000, &[], 0).contains("gains 0.5, and fees may cost 0.6"));
+    let unpriced = policy("peers = ['zero']", "");
+    assert_eq!(verdict(&unpriced, 100_000, &[], 0), "signed");
+    assert!(verdict(&unpriced, 400_000, &[], 0).contains("is worth 2, and fees may cost 2.4"));
+}
+
+#[test]
+fn a_listed_coin_is_priced_whatever_rate_the_deal_uses() {
+    let dear = policy("largest_premium = '100%'", "1") + &listed("apricot", "APRICOT", "100");
+    assert!(verdict(&dear, 0, &[], 0).contains("walk away, at the policy's prices it loses 97"));
+    let at_that_price = [("\n[[transfer]]", "[chain.apricot]\ncoins_per_premium_unit = 0.01\n[[transfer]]")];
+    assert_eq!(verdict(&dear, 0, &at_that_price, 0), "signed");
+}
+
+#[test]
+fn amounts_too_large_to_price_wait() {
+    assert!(verdict(&policy("", "1e30"), 0, &[("amount = 100", "amount = '1e30'")], 0).contains("overflow"));
+}
+
+#[test]
+fn a_policy_that_contradicts_itself_is_refused() {
+    let cases = [
+        (policy("largest_premium = '0.5%'", "1"), "least_premium is above"),
+        (policy("least_delta = '13h'", "1"), "exceed longest_lock"),
+        (policy("least_delta = '1h'\nlongest_free_option = '59m'", "1"), "exceeds longest_free_option"),
+        (policy("largest_exposure = 5\nlargest_exposure_per_peer = 6", "1"), "is above its largest_exposure"),
+        (policy("largest_exposure = -1", "1"), "below zero"),
+        (policy("coins_per_premium_unit.banana = 0", "1"), "on banana is not above zero"),
+        (policy("peers = ['zero']\nspread = '1%'", ""), "spread needs a `price`"),
+        (policy("", "1") + &listed("banana", "BAN", "3"), "BAN on banana twice"),
+    ];
+    for (policy, words) in cases {
+        let error = config(&policy, true).check().unwrap_err().to_string();
+        assert!(error.contains(words), "{words}: {error}");
+    }
+}
+
+#[test]
+fn what_only_a_node_can_show_is_a_fault() {
+    let faults = |policy: &str| {
+        let book = desk::book(config(policy, false), &CHAINS, 0);
+        review::faults(book.config.policy.as_ref().unwrap(), &book.chains).join("\n")
+    };
+    let coin = listed("apricot", "APRICOT", "3");
+    assert_eq!(faults(&(policy("", "1") + &coin)), "");
+    assert_eq!(faults(&(policy("coins_per_premium_unit.apricot = '0.3334'", "1") + &coin)), "");
+    let twice = policy("coins_per_premium_unit.apricot = 1", "1") + &coin;
+    assert!(faults(&twice).contains("contradicts itself"));
+    assert!(verdict(&twice, 0, &[], 0).contains("contradicts itself"));
+    assert!(
+        faults(&(policy("", "1") + &listed("banana", "BNA", "1"))).contains("BNA on banana, which has only")
+    );
+    assert!(faults(&policy("longest_free_option = '999ms'", "1")).contains("can sign nothing on apricot"));
+}
+
+#[test]
+fn the_caps_follow_new_prices_and_new_peers() {
+    // Each deal locks 50 BAN and 1 APRICOT, which are worth 101.
+    let capped = policy("largest_exposure = 303\nlargest_exposure_per_peer = 202", "1");
+    let mut book = desk::book(config(&capped, false), &CHAINS, 0);
+    let excess = |book: &Book| caps::excess(book, &swap(book, &[], 0)).unwrap_or_default();
+    let mut ids = Vec::new();
+    for start_ms in [1, 2] {
+        assert_eq!(excess(&book), "");
+        let deal = swap(&book, &[], start_ms);
+        ids.push(deal.agreement.id());
+        book.deals.insert(deal.agreement.id(), Box::new(deal));
+        book.count_exposure(*ids.last().unwrap());
+    }
+    assert!(excess(&book).contains("with strangers"));
+    book.config = config(&capped, true);
+    review::adopt(&mut book);
+    assert!(excess(&book).contains("with zero"));
+    book.release(ids[0]);
+    assert_eq!(excess(&book), "");
+    book.config = config(&capped.replace("price = '2'", "price = '4'"), true);
+    assert!(excess(&book).contains("largest_exposure of 303"));
+    book.release(ids[1]);
+    assert!(book.exposure.all.iter().chain(book.exposure.with(None).iter()).all(|held| held.units == 0));
+}

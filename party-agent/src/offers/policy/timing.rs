@@ -1,0 +1,39 @@
+//! How long an offer binds the agent, and how long it lets the agent be down.
+
+use earnest_core::duration_text;
+
+use super::settings::Policy;
+use crate::engine::trade::Trade;
+
+/// How far off the start may be, if the policy has no `longest_free_option`.
+const DEFAULT_WAIT_MS: u64 = 3_600_000;
+
+/// The chain time at which the other parties' free option ends.
+pub(crate) fn backing_due_ms(deal: &Trade) -> u64 {
+    deal.agreement.clock().end_of(deal.agreement.rules.backing_step(deal.me))
+}
+
+pub(super) fn check(policy: &Policy, deal: &Trade, present_ms: u64) -> Result<(), String> {
+    let (rules, clock) = (&deal.agreement.rules, deal.agreement.clock());
+    if let Some(least) = policy.least_delta.filter(|least| clock.delta_ms < least.ms) {
+        let (delta, least) = (duration_text(clock.delta_ms), duration_text(least.ms));
+        return Err(format!("Δ is {delta}, and least_delta is {least}"));
+    }
+    if clock.end_of(rules.last_step()).saturating_sub(present_ms) > policy.longest_lock.ms {
+        return Err(format!("it could lock assets for more than {}", duration_text(policy.longest_lock.ms)));
+    }
+    let free_ms = backing_due_ms(deal).saturating_sub(present_ms);
+    let limit = match (policy.longest_free_option, rules.deal().outline().premium_rounds) {
+        (Some(longest), _) if free_ms <= longest.ms => return Ok(()),
+        (Some(longest), _) => format!("longest_free_option is {}", duration_text(longest.ms)),
+        (None, _) if clock.start_ms.saturating_sub(present_ms) > DEFAULT_WAIT_MS => {
+            "without longest_free_option a deal must start within an hour".into()
+        }
+        (None, _) if !rules.deal().hedged && free_ms > DEFAULT_WAIT_MS => {
+            "without longest_free_option a deal with no premiums must end within an hour".into()
+        }
+        (None, Some(2..)) => "without longest_free_option a deal must have one premium round".into(),
+        (None, _) => return Ok(()),
+    };
+    Err(format!("it gives a free option for {}, and {limit}", duration_text(free_ms)))
+}

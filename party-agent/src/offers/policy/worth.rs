@@ -1,0 +1,246 @@
+//! What an offer can win and lose the agent, at the policy's prices.
+
+use earnest_core::{
+    Amount, ContractId, Decimal, Funds, Leg, Signers,
+    statement::{Compensation, Statement},
+};
+
+use super::{
+    prices::{Price, sum},
+    settings::Policy,
+};
+use crate::engine::{
+    chains::{ChainState, Chains},
+    trade::Trade,
+};
+
+fn fitting<T>(figure: Option<T>) -> Result<T, String> {
+    figure.ok_or_else(|| "its amounts overflow".into())
+}
+
+/// An offer beside the policy's prices.
+struct Appraisal<'a> {
+    policy: &'a Policy,
+    chains: &'a Chains,
+    deal: &'a Trade,
+    statement: Statement,
+    /// The price of each of the statement's balances.
+    prices: Vec<Option<Price>>,
+}
+
+pub(super) fn check(policy: &Policy, chains: &Chains, deal: &Trade) -> Result<(), String> {
+    let offer = Appraisal::new(policy, chains, deal);
+    offer.check_rates()?;
+    let given = offer.given()?;
+    let fees = fitting(offer.fees())?;
+    offer.check_completion(given, fees)?;
+    offer.check_compensations(fees)?;
+    offer.check_each_premium()?;
+    offer.check_forfeits(given)?;
+    offer.check_capital()
+}
+
+impl<'a> Appraisal<'a> {
+    fn new(policy: &'a Policy, chains: &'a Chains, deal: &'a Trade) -> Self {
+        let (rules, statement) = (&deal.agreement.rules, deal.agreement.rules.statement(deal.me, None));
+        let prices = statement.balances.iter().map(|balance| {
+            let link = deal.links.iter().find(|link| deal.chain_name(link.chain) == balance.chain)?;
+            let is_coin = rules.deal().chains[link.chain].coin == balance.symbol;
+            Price::of(policy, &chains[link.slot].name, &balance.symbol, is_coin)
+        });
+        Self { prices: prices.collect(), policy, chains, deal, statement }
+    }
+
+    fn chain_of(&self, contract: ContractId) -> Option<&ChainState> {
+        self.deal.link_of(contract).map(|link| &self.chains[link.slot])
+    }
+
+    /// The price and decimals of one kind of money in one of the agent's contracts.
+    fn price_in(&self, contract: ContractId, funds: Funds) -> Option<(Price, u8)> {
+        let rules = &self.deal.agreement.rules;
+        let (symbol, decimals) = rules.currency(contract, funds);
+        let is_coin = symbol == rules.currency(contract, Funds::Premium).0;
+        Some((Price::of(self.policy, &self.chain_of(contract)?.name, symbol, is_coin)?, decimals))
+    }
+
+    fn cost_in(&self, contract: ContractId, funds: Funds, amount: Amount) -> Option<Decimal> {
+        let (price, decimals) = self.price_in(contract, funds)?;
+        price.cost(amount.units().into(), decimals)
+    }
+
+    fn cost_of(&self, leg: &Leg) -> Option<Decimal> {
+        self.cost_in(leg.contract, Funds::Asset, leg.amount?)
+    }
+
+    /// The worth of a change to one of the statement's balances.
+    fn change(&self, place: usize, units: i128) -> Option<Decimal> {
+        self.prices[place]?.gain(units.into(), self.statement.balances[place].decimals)
+    }
+
+    /// The transfers of the agent's own assets.
+    fn escrows(&self) -> impl Iterator<Item = &Leg> {
+        self.deal.agreement.rules.legs().iter().filter(|leg| leg.from == self.deal.me && !leg.is_trade)
+    }
+
+    /// A deal must use the policy's rates, unless only a listed price says what the coin is worth.
+    fn check_rates(&self) -> Result<(), String> {
+        for link in &self.deal.links {
+            let (chain, name) =
+                (&self.deal.agreement.rules.deal().chains[link.chain], &self.chains[link.slot].name);
+            let stated = self.policy.coins_per_premium_unit.get(name).copied();
+            let is_priced = matches!(Price::of(self.policy, name, &chain.coin, true), Some(Price::Units(_)));
+            let wanted = stated.or((!is_priced).then_some(Decimal::ONE));
+            if let Some(wanted) = wanted.filter(|&wanted| wanted != chain.coins_per_premium_unit) {
+                return Err(format!("a premium unit on {name} is not {wanted} {}", chain.coin));
+            }
+        }
+        Ok(())
+    }
+
+    /// The worth that the agent gives, if every asset is listed and within its limit.
+    fn given(&self) -> Result<Decimal, String> {
+        let (rules, me, assets) = (&self.deal.agreement.rules, self.deal.me, &self.policy.assets);
+        let (mut worth, mut amounts) = (Decimal::ZERO, vec![Decimal::ZERO; assets.len()]);
+        for leg in rules.legs().iter().filter(|leg| leg.from == me || leg.to == Some(me)) {
+            let (symbol, decimals) = rules.currency(leg.contract, Funds::Asset);
+            let place =
+                self.chain_of(leg.contract).and_then(|chain| self.policy.place_of(&chain.name, symbol));
+            let Some(place) = place else {
+                let chain = rules.chain_name(leg.contract);
+                return Err(format!("{symbol} on {chain} is not one of the policy's assets"));
+            };
+            if leg.from == me {
+                amounts[place] =
+                    fitting(amounts[place].plus(leg.amount.unwrap_or_default().decimal(decimals)))?;
+                if amounts[place] > assets[place].largest_amount {
+                    return Err(format!("it gives more than {} {symbol}", assets[place].largest_amount));
+                }
+                worth = fitting(sum([Some(worth), self.cost_of(leg)]))?;
+            }
+        }
+        Ok(worth)
+    }
+
+    /// The most that the agent's calls can cost: every call that is not another party's to make, at the highest fee.
+    fn fees(&self) -> Option<Decimal> {
+        let (rules, me) = (&self.deal.agreement.rules, self.deal.me);
+        let settlements = rules.deal().outline().settlements;
+        sum(rules.contracts_of(me).iter().map(|&contract| {
+            let chain = self.chain_of(contract)?;
+            let fee = chain.info.as_ref()?.fee_reserve;
+            if fee == Amount::ZERO {
+                return Some(Decimal::ZERO);
+            }
+            if let Some(most) = chain.fit.most_fees(&self.deal.agreement, contract, me) {
+                return self.cost_in(contract, Funds::Premium, most);
+            }
+            let sender = |action| rules.demand(contract, action, &Signers::none()).ok()?.sender;
+            let own =
+                rules.actions(contract).into_iter().filter(|&action| sender(action).unwrap_or(me) == me);
+            self.cost_in(contract, Funds::Premium, fee.checked_mul((own.count() + settlements) as u128)?)
+        }))
+    }
+
+    fn check_completion(&self, given: Decimal, fees: Decimal) -> Result<(), String> {
+        if !self.policy.has_prices() {
+            return Ok(());
+        }
+        let changes = self.statement.balances.iter().enumerate().filter(|(_, own)| own.if_completed != 0);
+        let gain = fitting(sum(changes.map(|(place, own)| self.change(place, own.if_completed))))?;
+        let spread = fitting(given.times(self.policy.spread.0))?;
+        let net = fitting(gain.plus(fees.negated()))?;
+        if gain < Decimal::ZERO {
+            Err(format!("at the policy's prices it loses {}", gain.negated()))
+        } else if net < Decimal::ZERO {
+            Err(format!("at the policy's prices it gains {gain}, and fees may cost {fees}"))
+        } else if net < spread {
+            Err(format!("at the policy's prices it gains {net}, and the spread is {spread}"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// What is left of a compensation if the others pay in the cheapest coin.
+    fn net_of(&self, case: &Compensation) -> Option<Decimal> {
+        let paid = case.paid_one_of.iter().map(|&(place, amount)| self.change(place, amount.signed()));
+        let forfeits = case.forfeits.iter().map(|&(place, amount)| self.change(place, -amount.signed()));
+        // An overflow is the least of them, and so is not passed over.
+        sum(forfeits.chain(paid.min()))
+    }
+
+    fn check_compensations(&self, fees: Decimal) -> Result<(), String> {
+        let mut in_vain = Decimal::ZERO;
+        for case in &self.statement.compensations {
+            let net = fitting(self.net_of(case))?;
+            if net < Decimal::ZERO {
+                return Err(format!(
+                    "if others walk away, at the policy's prices it loses {}",
+                    net.negated()
+                ));
+            }
+            if case.locked_in_vain {
+                in_vain = net;
+            }
+        }
+        let locked = fitting(sum(self.escrows().map(|leg| self.cost_of(leg))))?;
+        let least = fitting(locked.times(self.policy.least_premium.0))?;
+        if in_vain < least {
+            Err(format!("the premium on what it locks is worth {in_vain}, and the least is {least}"))
+        } else if in_vain < fees && locked > Decimal::ZERO {
+            Err(format!("the premium on what it locks is worth {in_vain}, and fees may cost {fees}"))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// Of several assets, any one alone may be locked in vain, and be paid for on any of the agent's chains.
+    fn check_each_premium(&self) -> Result<(), String> {
+        let rules = &self.deal.agreement.rules;
+        if self.escrows().nth(1).is_none() || !rules.deal().hedged {
+            return Ok(());
+        }
+        for leg in self.escrows() {
+            let paid_on = self.deal.links.iter().map(|link| {
+                let chain = &rules.deal().chains[link.chain];
+                let price = Price::of(self.policy, &self.chains[link.slot].name, &chain.coin, true)?;
+                price.of_whole(rules.premium_on(leg).times(chain.coins_per_premium_unit)?)
+            });
+            let premium = fitting(paid_on.min().flatten())?;
+            let least =
+                fitting(self.cost_of(leg).and_then(|worth| worth.times(self.policy.least_premium.0)))?;
+            if premium < least {
+                let symbol = rules.currency(leg.contract, Funds::Asset).0;
+                return Err(format!(
+                    "the premium on its {symbol} is worth {premium}, and the least is {least}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_forfeits(&self, given: Decimal) -> Result<(), String> {
+        let most = fitting(given.times(self.policy.largest_premium()))?;
+        let at_risk =
+            self.statement.balances.iter().enumerate().filter(|(_, own)| own.most_forfeited > Amount::ZERO);
+        for (place, balance) in at_risk {
+            let units = balance.most_forfeited.signed();
+            let worth = fitting(self.change(place, -units))?.negated();
+            if worth > most {
+                let coins = balance.holding(units);
+                return Err(format!(
+                    "it could forfeit {coins}, worth {worth}, and largest_premium allows {most}"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    fn check_capital(&self) -> Result<(), String> {
+        let Some(most) = self.policy.largest_premium_capital else { return Ok(()) };
+        let stakes = self.deal.agreement.rules.stakes(self.deal.me, None).into_iter();
+        let premiums = stakes.filter(|(_, action, _)| action.funds() == Some(Funds::Premium));
+        let capital =
+            sum(premiums.map(|(contract, _, amount)| self.cost_in(contract, Funds::Premium, amount)));
+        if fitting(capital)? > most { Err(format!("it needs more than {most} in premiums")) } else { Ok(()) }
+    }
+}

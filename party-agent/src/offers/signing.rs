@@ -1,0 +1,376 @@
+//! The decisions that commit the agent: to sign, to play, to bid, to decline.
+//!
+//! Each is on disk before it takes effect, and runs to its end even if whoever asked has gone.
+
+use std::{cmp::Ordering, collections::BTreeMap};
+
+use earnest_core::{Amount, DealId, Decimal, Deviation, Player, sign_terms};
+use earnest_link::ChainError;
+use earnest_proto::agent::v1::{Phase, Play};
+
+use super::{unbacked, vet::vet};
+use crate::{
+    engine::{
+        book::Book,
+        chains::Slot,
+        funds,
+        messages::{Effect, Payment, Purpose, Reply, Task, Ticket},
+        trade::{Trade, Writing},
+    },
+    refusal::{Refusal, printable},
+    store::{record, tables::Change},
+};
+
+/// How the agent is to play a deal.
+#[derive(Default)]
+pub(crate) struct Intent {
+    deviations: Vec<Deviation>,
+    bid: Option<Amount>,
+}
+
+impl Intent {
+    pub(crate) fn read(deal: &Trade, play: Option<Play>, allow_deviations: bool) -> Result<Self, Refusal> {
+        let play = play.unwrap_or_default();
+        if !play.deviations.is_empty() && !allow_deviations {
+            return Err(Refusal::DeviationsNotAllowed);
+        }
+        let parse =
+            |text: &String| Deviation::parse(&deal.agreement.rules, deal.me, text).map_err(Refusal::bad);
+        let deviations = play.deviations.iter().map(parse).collect::<Result<_, _>>()?;
+        let bid = (!play.bid.is_empty()).then(|| parse_bid(deal, &play.bid)).transpose()?;
+        Ok(Self { deviations, bid })
+    }
+}
+
+/// No refusal repeats the bid, which may be a sealed one.
+pub(crate) fn parse_bid(deal: &Trade, text: &str) -> Result<Amount, Refusal> {
+    let shape = deal.agreement.rules.deal();
+    let Some(bidding) = shape.bidding().filter(|bidding| bidding.is_bidder(deal.me)) else {
+        return Err(Refusal::bad("only a bidder in an auction can bid"));
+    };
+    let asset = &shape.assets[bidding.asset];
+    let bid = text.parse().and_then(|bid: Decimal| bid.to_amount(asset.decimals));
+    let bid = bid.map_err(|error| Refusal::bad(format!("the bid {error}")))?;
+    let nearest = bidding.nearest(bid);
+    let limit = match bid.cmp(&nearest) {
+        Ordering::Less => "below the reserve",
+        Ordering::Equal => return Ok(bid),
+        Ordering::Greater => "above the ceiling",
+    };
+    Err(Refusal::bad(format!("the bid is {limit} of {} {}", nearest.decimal(asset.decimals), asset.symbol)))
+}
+
+/// Who wants a deal signed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Origin {
+    Acceptance(Ticket),
+    Proposal(Ticket),
+    Policy,
+}
+
+/// A deal that is being signed: its balances are read, its contracts are checked, and it is written.
+struct Attempt {
+    origin: Origin,
+    intent: Intent,
+    signature: Option<[u8; 64]>,
+}
+
+/// What waits for fresh balances.
+enum Spending {
+    Signature(DealId),
+    Bid(Ticket, DealId, Amount),
+    Payment(Ticket, Payment),
+}
+
+#[derive(Default)]
+pub(crate) struct Signing {
+    attempts: BTreeMap<DealId, Attempt>,
+    /// Each with the height from which a reading will do, on each of its chains.
+    unfunded: Vec<(Spending, Vec<(Slot, u64)>)>,
+    /// The attempts that have ended since the input came.
+    pub(crate) outcomes: Vec<(DealId, Origin, Result<(), Refusal>)>,
+}
+
+impl Signing {
+    pub(crate) fn under_way(&self) -> usize {
+        self.attempts.len()
+    }
+
+    pub(crate) fn is_signing(&self, id: DealId) -> bool {
+        self.attempts.contains_key(&id)
+    }
+
+    /// Begins to sign an offer that is in the book.
+    pub(crate) fn sign(&mut self, book: &mut Book, id: DealId, intent: Intent, origin: Origin) {
+        let result = match book.deal(id) {
+            Ok(_) if self.attempts.contains_key(&id) => {
+                Err(Refusal::Overloaded("it is signing this deal already"))
+            }
+            Ok(deal) if deal.phase == Phase::Offered => {
+                self.attempts.insert(id, Attempt { origin, intent, signature: None });
+                return self.await_balances(book, id, Spending::Signature(id));
+            }
+            Ok(deal) if deal.has_signed() && !matches!(deal.phase, Phase::Rejected | Phase::Expired) => {
+                Ok(())
+            }
+            Ok(deal) => Err(Refusal::wrong_phase(deal.phase, "accepted")),
+            Err(refusal) => Err(refusal),
+        };
+        self.outcomes.push((id, origin, result));
+    }
+
+    fn end(&mut self, id: DealId, result: Result<(), Refusal>) {
+        self.outcomes.extend(self.attempts.remove(&id).map(|attempt| (id, attempt.origin, result)));
+    }
+
+    fn await_balances(&mut self, book: &mut Book, id: DealId, spending: Spending) {
+        let height = |slot| (slot, book.chains[slot].head.map_or(0, |head| head.height));
+        let heights = book.deal(id).map_or(Vec::new(), |deal| deal.slots().map(height).collect());
+        self.fund(book, spending, heights);
+    }
+
+    /// Goes on with a spending if its balances are fresh, and otherwise has them read.
+    fn fund(&mut self, book: &mut Book, spending: Spending, mut heights: Vec<(Slot, u64)>) {
+        heights.retain(|&(slot, height)| !book.chains[slot].purse.was_read_since(height));
+        for &(slot, _) in &heights {
+            let chain = &mut book.chains[slot];
+            let Some((info, head)) = chain.info.as_ref().zip(chain.head) else {
+                let refusal = chain.unavailable(chain.problem(0).unwrap_or_default());
+                return self.refuse(book, spending, refusal);
+            };
+            if chain.purse.begin_reading(head.height) {
+                let account = info.account.clone();
+                book.ask(slot, Task::ReadBalances { account });
+            }
+        }
+        match spending {
+            _ if !heights.is_empty() => self.unfunded.push((spending, heights)),
+            // No compliant party calls a contract before all have signed, and looking for a call from long ago
+            // would keep some chains from telling of the live deals.
+            Spending::Signature(id) => {
+                let contracts = book.deal(id).map_or(Vec::new(), |deal| deal.contracts().collect());
+                book.effects.push(Effect::CheckUntouched(id, contracts));
+            }
+            Spending::Payment(ticket, payment) => {
+                let set_aside =
+                    funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount);
+                book.reply(ticket, set_aside.map(|()| Reply::Done));
+            }
+            Spending::Bid(ticket, id, amount) => {
+                if let Err(refusal) = place_bid(book, ticket, id, amount) {
+                    book.reply(ticket, Err(refusal));
+                }
+            }
+        }
+    }
+
+    fn refuse(&mut self, book: &mut Book, spending: Spending, refusal: Refusal) {
+        match spending {
+            Spending::Signature(id) => self.end(id, Err(refusal)),
+            Spending::Bid(ticket, ..) | Spending::Payment(ticket, _) => book.reply(ticket, Err(refusal)),
+        }
+    }
+
+    pub(crate) fn heard_balances(
+        &mut self,
+        book: &mut Book,
+        slot: Slot,
+        balances: Result<Vec<Amount>, ChainError>,
+    ) {
+        let chain = &mut book.chains[slot];
+        let failure = balances.as_ref().err().map(|error| chain.unavailable(error));
+        match balances.ok().zip(chain.info.as_ref()) {
+            Some((amounts, info)) => {
+                chain.purse.end_reading(info.known.assets.iter().map(|own| &own.symbol[..]).zip(amounts))
+            }
+            None => chain.purse.abandon_reading(),
+        }
+        for (spending, heights) in std::mem::take(&mut self.unfunded) {
+            match failure.as_ref().filter(|_| heights.iter().any(|&(awaited, _)| awaited == slot)) {
+                Some(refusal) => self.refuse(book, spending, refusal.clone()),
+                None => self.fund(book, spending, heights),
+            }
+        }
+    }
+
+    pub(crate) fn heard_untouched(
+        &mut self,
+        book: &mut Book,
+        id: DealId,
+        result: Result<(), (Slot, Option<ChainError>)>,
+    ) {
+        let Some(attempt) = self.attempts.get_mut(&id) else { return };
+        let checked = result.map_err(|(slot, error)| match (&book.chains[slot], error) {
+            (chain, Some(error)) => chain.unavailable(error),
+            (chain, None) => Refusal::Unfit {
+                chain: chain.name.clone(),
+                why: "their contract has been called already".into(),
+            },
+        });
+        match checked.and_then(|()| commit(book, id, std::mem::take(&mut attempt.intent))) {
+            Ok(signature) => attempt.signature = Some(signature),
+            Err(refusal) => self.end(id, Err(refusal)),
+        }
+    }
+
+    /// Lets the signature out, now that it is on disk. `may_have_played` says that an earlier process may have
+    /// signed and played this very deal.
+    pub(crate) fn written(
+        &mut self,
+        book: &mut Book,
+        id: DealId,
+        result: Result<(), Refusal>,
+        may_have_played: bool,
+    ) {
+        let signature =
+            self.attempts.get(&id).and_then(|attempt| attempt.signature).filter(|_| result.is_ok());
+        let Ok(deal) = book.deal_mut(id) else { return self.end(id, Err(Refusal::no_deal(id))) };
+        deal.writing = None;
+        deal.signatures[deal.me] = signature;
+        if signature.is_some() {
+            let phase = if deal.is_signed_by_all() { Phase::Active } else { Phase::Signed };
+            let may_have_played = may_have_played && deal.proposer != deal.me;
+            book.set_phase(id, phase);
+            if may_have_played {
+                book.fetch(&[id]);
+            }
+        } else {
+            deal.bid = None;
+            book.release(id);
+            book.touch(id);
+        }
+        self.end(id, result);
+    }
+
+    /// Sets money aside for a payment, by the same balances as a deal's.
+    pub(crate) fn set_aside(&mut self, book: &mut Book, ticket: Ticket, payment: Payment) {
+        let heights = vec![(payment.slot, book.chains[payment.slot].head.map_or(0, |head| head.height))];
+        self.fund(book, Spending::Payment(ticket, payment), heights);
+    }
+
+    /// Sets the agent's one bid in an auction that it has signed.
+    pub(crate) fn bid(
+        &mut self,
+        book: &mut Book,
+        ticket: Ticket,
+        id: DealId,
+        text: &str,
+    ) -> Result<(), Refusal> {
+        let amount = parse_bid(book.deal(id)?, text)?;
+        self.await_balances(book, id, Spending::Bid(ticket, id, amount));
+        Ok(())
+    }
+}
+
+/// Sets the deal's money and time aside, and writes it with the signature that is returned.
+fn commit(book: &mut Book, id: DealId, intent: Intent) -> Result<[u8; 64], Refusal> {
+    let deal = book.deal(id)?;
+    if deal.phase != Phase::Offered {
+        return Err(Refusal::wrong_phase(deal.phase, "accepted"));
+    }
+    vet(book, deal)?;
+    unbacked::make_way_for(book, id)?;
+    let deal = book.deal(id)?;
+    if book.strays > 0 {
+        return Err(Refusal::Unrecovered);
+    }
+    let load = book.load_of(deal);
+    if !book.workload.has_room(load, book.config.max_calls_per_second) {
+        return Err(Refusal::Overloaded(
+            "it could not make this deal's calls in time, beside the others that may fall due then",
+        ));
+    }
+    let deal = book.deals.get_mut(&id).ok_or_else(|| Refusal::no_deal(id))?;
+    deal.bid = intent.bid;
+    funds::reserve(deal, &mut book.chains).inspect_err(|_| deal.bid = None)?;
+    book.workload.add(load);
+    deal.load = Some(load);
+    deal.player = Player::new(intent.deviations);
+    deal.writing = Some(Writing::Signature);
+    deal.problem.clear();
+
+    // The record holds the signature. Memory, from which peers are answered, does not yet.
+    let signature = sign_terms(book.identity.signing_key(), id);
+    deal.signatures[deal.me] = Some(signature);
+    deal.phase = if deal.is_signed_by_all() { Phase::Active } else { Phase::Signed };
+    let change = Change::Admit(record::encode(deal), deal.agreement.hashlocks.clone());
+    deal.signatures[deal.me] = None;
+    deal.phase = Phase::Offered;
+    book.count_exposure(id);
+    book.watch(id);
+    book.write(change, Purpose::Signature(id));
+    Ok(signature)
+}
+
+/// Writes a signed deal as active, if every signature is in.
+pub(crate) fn activate(book: &mut Book, id: DealId) {
+    let is_ready =
+        |deal: &&mut Trade| deal.phase == Phase::Signed && deal.is_signed_by_all() && deal.writing.is_none();
+    let Some(deal) = book.deal_mut(id).ok().filter(is_ready) else { return };
+    deal.writing = Some(Writing::Activation);
+    deal.giving_up = None;
+    deal.phase = Phase::Active;
+    let record = record::encode(deal);
+    deal.phase = Phase::Signed;
+    book.write(Change::Save(vec![record]), Purpose::Activation(id));
+}
+
+/// Starts to play a deal whose signatures are all on disk.
+pub(crate) fn activated(book: &mut Book, id: DealId) {
+    let Some(deal) = book.deal_mut(id).ok().filter(|deal| deal.writing == Some(Writing::Activation)) else {
+        return;
+    };
+    deal.writing = None;
+    if deal.phase == Phase::Signed {
+        book.set_phase(id, Phase::Active);
+    }
+}
+
+/// Declines an offer that the agent has not signed.
+pub(crate) fn reject(book: &mut Book, id: DealId, reason: &str) -> Result<(), Refusal> {
+    let deal = book.deal_mut(id)?;
+    match deal.phase {
+        Phase::Rejected => return Ok(()),
+        Phase::Offered if deal.writing.is_none() => {}
+        _ => return Err(Refusal::wrong_phase(deal.phase, "rejected")),
+    }
+    deal.problem = if reason.is_empty() { "its user declined".into() } else { printable(reason) };
+    book.set_phase(id, Phase::Rejected);
+    Ok(())
+}
+
+fn place_bid(book: &mut Book, ticket: Ticket, id: DealId, amount: Amount) -> Result<(), Refusal> {
+    let deal = book.deal(id)?;
+    let rules = &deal.agreement.rules;
+    let (action, closes) =
+        (rules.legs()[deal.me].action, rules.deal().bidding().map_or(0, |bidding| bidding.closes));
+    let has_closed = deal.present_ms(&book.chains, book.now_ms) >= deal.agreement.clock().end_of(closes);
+    // A sealed bidder whose premium is in can go on, if a restore has lost the bid that it meant to commit to.
+    let has_closed = has_closed && !deal.may_still_lock_bid(&book.chains, book.now_ms);
+    let wrong = |why: &str| Err(Refusal::WrongPhase(why.into()));
+    match deal.bid {
+        Some(bid) if bid == amount => {
+            book.reply(ticket, book.summary(id));
+            return Ok(());
+        }
+        Some(_) => return wrong("the agent has its bid already, and a bidder has only one"),
+        None if !matches!(deal.phase, Phase::Signed | Phase::Active) => {
+            return Err(Refusal::wrong_phase(deal.phase, "bid on"));
+        }
+        None if deal.writing.is_some() => return Err(Refusal::Overloaded("it is storing this deal")),
+        None if !deal.is_synced() => return Err(Refusal::Overloaded("it is catching up with this deal")),
+        None if deal.history.states().iter().any(|state| state.has(action)) => {
+            return wrong("the agent has its bid already, and a bidder has only one");
+        }
+        None if has_closed => return wrong("bidding has closed"),
+        None => book.disk_trouble.clone().map_or(Ok(()), |why| Err(Refusal::Disk(why)))?,
+    }
+    let deal = book.deals.get_mut(&id).ok_or_else(|| Refusal::no_deal(id))?;
+    deal.bid = Some(amount);
+    funds::reserve(deal, &mut book.chains).inspect_err(|_| deal.bid = None)?;
+    let change = Change::Save(vec![record::encode(deal)]);
+    book.count_exposure(id);
+    book.touch(id);
+    book.write_and_reply(change, ticket, book.summary(id)?, true);
+    Ok(())
+}

@@ -1,0 +1,82 @@
+//! What terms must pass before the agent signs them.
+
+use earnest_core::{Funds, Rules, check_look_alikes};
+use earnest_link::ChainInfo;
+
+use crate::{
+    engine::{
+        book::Book,
+        trade::{Link, Trade},
+    },
+    refusal::Refusal,
+};
+
+const LATEST_START_MS: u64 = 30 * 24 * 3_600_000;
+
+/// Links a new deal to the agent's chains, unless its terms are padded or made to be misread.
+pub(crate) fn link(book: &Book, deal: &mut Trade) -> Result<(), Refusal> {
+    check_padding(&deal.agreement.rules)?;
+    check_look_alikes(deal.agreement.rules.deal()).map_err(Refusal::bad)?;
+    let missing = deal.link(&book.chains, true);
+    missing.first().map_or(Ok(()), |&chain| Err(Refusal::UnknownChain(deal.chain_name(chain).into())))
+}
+
+/// Every chain carries an asset, so an unused chain shows as an unused asset.
+fn check_padding(rules: &Rules) -> Result<(), Refusal> {
+    let deal = rules.deal();
+    let mut is_used = vec![false; deal.assets.len()];
+    rules.sites().iter().for_each(|site| is_used[site.asset] = true);
+    let Some((asset, _)) = deal.assets.iter().zip(is_used).find(|(_, is_used)| !is_used) else {
+        return Ok(());
+    };
+    let chain = &deal.chains[asset.chain].name;
+    Err(Refusal::bad(format!("the terms list {} on {chain}, which the deal does not use", asset.symbol)))
+}
+
+/// Checks the terms against the agent's own chains. The other chains cannot touch its guarantees.
+pub(crate) fn vet(book: &Book, deal: &Trade) -> Result<(), Refusal> {
+    book.check_capacity()?;
+    // Under another's address, the agent could carry on no hashkey.
+    if deal.agreement.secp_addresses().is_some_and(|all| all[deal.me] != book.secp_address) {
+        return Err(Refusal::bad("the terms do not name this agent's secp256k1 key"));
+    }
+    let present_ms = deal.present_ms(&book.chains, book.now_ms);
+    for link in &deal.links {
+        check_chain(book, deal, link, book.chains[link.slot].usable(present_ms)?)?;
+    }
+    match deal.agreement.start_ms.checked_sub(present_ms) {
+        None => Err(Refusal::StartInPast),
+        Some(wait_ms) if wait_ms > LATEST_START_MS => Err(Refusal::StartTooFar),
+        Some(_) => Ok(()),
+    }
+}
+
+fn check_chain(book: &Book, deal: &Trade, link: &Link, info: &ChainInfo) -> Result<(), Refusal> {
+    let (terms, rules, own) = (&deal.agreement, &deal.agreement.rules, &book.chains[link.slot]);
+    let (binding, name) = (&terms.chains[link.chain], || own.name.clone());
+    let unfit = |why: String| Refusal::Unfit { chain: name(), why };
+    if binding.id != info.id {
+        return Err(Refusal::OtherChain(name()));
+    }
+    if terms.account(link.chain, deal.me) != info.account
+        || binding.accounts.is_empty() != info.accounts_are_keys
+    {
+        return Err(unfit("they do not name this agent's account".into()));
+    }
+    if rules.deal().delta_ms < info.known.least_delta_ms {
+        return Err(Refusal::DeltaTooShort { chain: name(), least_ms: info.known.least_delta_ms });
+    }
+    for &contract in rules.contracts_of(deal.me).iter().filter(|&&id| rules.sites()[id].chain == link.chain) {
+        let asset = &rules.deal().assets[rules.sites()[contract].asset];
+        let (coin, decimals) = rules.currency(contract, Funds::Premium);
+        let known = &info.known.assets;
+        let has_coin = known.first().is_some_and(|own| own.symbol == coin && own.decimals == decimals);
+        let has_asset = known
+            .iter()
+            .any(|own| own.symbol == asset.symbol && own.decimals == asset.decimals && own.id == asset.id);
+        if !has_coin || !has_asset {
+            return Err(unfit(format!("it has no {} or no {coin} as the terms describe them", asset.symbol)));
+        }
+    }
+    own.fit.supports(terms, link.chain).map_err(|error| unfit(error.to_string()))
+}

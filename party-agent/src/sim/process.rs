@@ -1,0 +1,264 @@
+//! One life of the agent's process: the real machine and store, with a driver that runs on simulated time.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use earnest_link::{ChainError, Outgoing, codec};
+use earnest_proto::open_terms;
+use rand::{Rng, rngs::SmallRng};
+
+use super::{
+    chain::{BLOCK_MS, CHAINS, SimChain},
+    disk::SimDisk,
+    stream::{Flow, Stream},
+    trace::Trace,
+};
+use crate::{
+    Config, Identity,
+    engine::{
+        chains::{ChainState, Slot},
+        messages::{Effect, Errand, Input, News, PeerCall, Reply, Request, Task, Ticket},
+    },
+    machine::{Machine, Setup},
+    refusal::Refusal,
+    store::{database::Writer, record, tables},
+};
+
+/// The fixes that a run can go without, to show that the simulator notices.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flaw {
+    TrustsDisk,
+    TrustsStreams,
+}
+
+/// What is wrong with the link to one node.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Link {
+    pub(super) flow: Flow,
+    /// Sends vanish, and the agent may be told that they went.
+    pub(super) loses_sends: bool,
+    pub(super) tells_no_time: bool,
+    pub(super) limits_rate: bool,
+    pub(super) refuses_fees: bool,
+    /// How long a send takes to reach the node.
+    pub(super) delay_ms: u64,
+}
+
+/// Transactions on their way to a node. They arrive whatever becomes of the process.
+pub(super) struct Packet {
+    pub(super) arrives_ms: u64,
+    pub(super) chain: usize,
+    pub(super) transactions: Vec<earnest_proto::ledger::v1::Transaction>,
+}
+
+/// What a process reaches.
+pub(super) struct Surroundings<'a> {
+    pub(super) now_ms: u64,
+    pub(super) chains: &'a [SimChain],
+    pub(super) links: &'a [Link],
+    /// Whether the nodes put a late call in a block all the same, as those of other chains do.
+    pub(super) publishes_late_calls: bool,
+    pub(super) packets: &'a mut Vec<Packet>,
+    pub(super) sent: &'a mut Vec<Outgoing>,
+    pub(super) peer_calls: &'a mut Vec<(Errand, PeerCall)>,
+    pub(super) rng: &'a mut SmallRng,
+    pub(super) trace: &'a mut Trace,
+}
+
+pub(super) struct Process {
+    pub(super) machine: Machine,
+    pub(super) writer: Writer,
+    /// The monotonic clock, which stands still while the machine sleeps.
+    pub(super) clock_ms: u64,
+    streams: Vec<Stream>,
+    /// Inputs that are on their way, each with when it comes by that clock.
+    arriving: VecDeque<(u64, Input)>,
+    tickets: u64,
+    pub(super) replies: BTreeMap<Ticket, Result<Reply, Refusal>>,
+}
+
+impl Process {
+    pub(super) fn start(
+        config: &Config,
+        identity: &Identity,
+        disk: &SimDisk,
+        challenge: [u8; 32],
+        flaw: Option<Flaw>,
+    ) -> Self {
+        let (writer, stored) = Writer::open(Box::new(disk.clone())).expect("the store opens after any fault");
+        let setup = Setup {
+            config: config.clone(),
+            identity: identity.clone(),
+            chains: CHAINS.map(|name| ChainState::new(name.into(), 2048, Default::default())).into(),
+            deals: record::decode_all(&stored.live, &identity.public_key()),
+            checkpoints: stored.checkpoints,
+            disk_trouble: writer.trouble().map(str::to_owned),
+            allow_deviations: false,
+            forget_chains: Vec::new(),
+            challenge,
+        };
+        let mut machine = Machine::new(setup, 0);
+        machine.inbox.trusts_disk = flaw == Some(Flaw::TrustsDisk);
+        machine.dispatch.trusts_streams = flaw == Some(Flaw::TrustsStreams);
+        let streams = CHAINS.map(|_| Stream::default()).into();
+        Self {
+            machine,
+            writer,
+            clock_ms: 0,
+            streams,
+            arriving: VecDeque::new(),
+            tickets: 0,
+            replies: BTreeMap::new(),
+        }
+    }
+
+    pub(super) fn ask(&mut self, request: Request) -> Ticket {
+        self.tickets += 1;
+        self.tell(Input::Request(Ticket(self.tickets), request), 0);
+        Ticket(self.tickets)
+    }
+
+    pub(super) fn tell(&mut self, input: Input, delay_ms: u64) {
+        self.arriving.push_back((self.clock_ms + delay_ms, input));
+    }
+
+    /// Commits what is queued. If the power fails meanwhile, the process never hears of it.
+    pub(super) fn flush(&mut self) {
+        if self.writer.queued() > 0 || self.writer.trouble().is_some() {
+            self.writer.flush().into_iter().for_each(|input| self.tell(input, 0));
+        }
+    }
+
+    fn next_input(&mut self, around: &mut Surroundings<'_>) -> Option<Input> {
+        let is_due = self.machine.next_wake_ms().is_some_and(|at_ms| at_ms <= self.clock_ms);
+        // The real driver wakes the machine between inputs at moments of no significance.
+        if is_due && around.rng.random_bool(0.5) {
+            return Some(Input::Wake);
+        }
+        if let Some(place) = self.arriving.iter().position(|(at_ms, _)| *at_ms <= self.clock_ms) {
+            return self.arriving.remove(place).map(|(_, input)| input);
+        }
+        let first = around.rng.random_range(0..CHAINS.len());
+        for place in (first..CHAINS.len()).chain(0..first) {
+            if let Some(news) =
+                self.streams[place].next(&around.chains[place], around.links[place].flow, self.clock_ms)
+            {
+                return Some(Input::Chain(Slot(place), news));
+            }
+        }
+        is_due.then_some(Input::Wake)
+    }
+
+    /// Runs until there is nothing to do before time moves on.
+    pub(super) fn run(&mut self, around: &mut Surroundings<'_>) {
+        for _ in 0..10_000 {
+            for effect in self.machine.take_effects() {
+                self.perform(effect, around);
+            }
+            let Some(input) = self.next_input(around) else { return };
+            self.machine.handle(self.clock_ms, input);
+        }
+        panic!("the machine spins while time stands still");
+    }
+
+    fn perform(&mut self, effect: Effect, around: &mut Surroundings<'_>) {
+        match effect {
+            Effect::Reply(ticket, reply) => {
+                if let Err(refusal) = &reply {
+                    around.trace.note("refusal", format_args!("{refusal}"));
+                }
+                self.replies.insert(ticket, reply);
+            }
+            Effect::Write(change, purpose) => self.writer.push(change, purpose),
+            Effect::Chain(slot, task) => self.ask_node(slot, task, around),
+            Effect::Peer { errand, call, .. } => around.peer_calls.push((errand, call)),
+            Effect::CheckUntouched(id, _) => self.tell(Input::Untouched(id, Ok(())), 0),
+            Effect::LookUpHashlocks(ticket, hashlocks) => {
+                let is_used = self.writer.reader().read(|read| tables::is_any_used(read, &hashlocks));
+                self.tell(Input::HashlocksUsed(ticket, is_used), 0);
+            }
+            Effect::ReadTerms(ticket, bytes) => {
+                self.tell(Input::TermsRead(ticket, open_terms(&bytes).map_err(Refusal::bad)), 0)
+            }
+            Effect::Changed(_) => {}
+            Effect::ReadFees(..) => panic!("these chains have no fees"),
+            Effect::PhaseChanged(id, phase) => {
+                around.trace.note(phase.as_str_name(), format_args!("{id:.6}"))
+            }
+        }
+    }
+
+    fn ask_node(&mut self, slot: Slot, task: Task, around: &mut Surroundings<'_>) {
+        let chain = &around.chains[slot.0];
+        // An answer can wait in a buffer through a sleep. Only a node that turns late calls away makes up for that.
+        let delay_ms = if around.publishes_late_calls { 0 } else { around.rng.random_range(0..2) * 100 };
+        let link = around.links[slot.0];
+        let limited = (link.limits_rate && around.rng.random_bool(0.7))
+            .then(|| ChainError::Unreachable("HTTP 429".into()));
+        let delay_ms = if limited.is_some() { BLOCK_MS } else { delay_ms };
+        let admitted = limited.map_or(Ok(()), Err);
+        let news = match task {
+            Task::Follow(checkpoint) => {
+                self.streams[slot.0] =
+                    Stream::new(checkpoint.and_then(|seen| seen.block).map(|(height, _)| height));
+                return;
+            }
+            Task::Fetch(contracts) => return self.streams[slot.0].wanted.extend(contracts),
+            Task::Watch(_) | Task::Forget(_) | Task::NoteDisclosed(..) => return,
+            Task::AskPresent(question) if link.tells_no_time => {
+                News::Present { question, time_ms: Err(ChainError::Silent) }
+            }
+            Task::AskPresent(question) => News::Present {
+                question,
+                time_ms: admitted.and(chain.shown_height()).map(|height| height * BLOCK_MS),
+            },
+            Task::ReadBalances { .. } => News::Balances(admitted.and_then(|()| chain.balances())),
+            Task::Survey { after, known } => {
+                News::Surveyed(admitted.and_then(|()| chain.deals(after, &known)))
+            }
+            Task::Send { lane, calls, .. } if link.refuses_fees => {
+                News::Sent { refusals: Ok(vec![Some("fee too low".into()); calls.len()]), lane, calls }
+            }
+            Task::Send { lane, calls, .. } => {
+                News::Sent { refusals: admitted.and_then(|()| self.send(slot, &calls, around)), lane, calls }
+            }
+        };
+        self.tell(Input::Chain(slot, news), delay_ms);
+    }
+
+    fn send(
+        &self,
+        slot: Slot,
+        calls: &[Outgoing],
+        around: &mut Surroundings<'_>,
+    ) -> Result<Vec<Option<String>>, ChainError> {
+        let (chain, link, key) =
+            (&around.chains[slot.0], around.links[slot.0], self.machine.book.identity.signing_key());
+        let mut transactions = Vec::new();
+        around.sent.extend_from_slice(calls);
+        for call in calls {
+            around.trace.note(
+                "send",
+                format_args!(
+                    "{:.6} {:?} on {}",
+                    call.contract.agreement.id(),
+                    call.call.action,
+                    call.contract.id
+                ),
+            );
+            let expires_ms = if around.publishes_late_calls { u64::MAX } else { call.deadline_ms };
+            transactions
+                .push(codec::call_body(&chain.info.account, call, expires_ms, around.rng.random()).sign(key));
+        }
+        if !link.loses_sends && link.delay_ms == 0 {
+            return chain.submit(transactions, around.now_ms);
+        }
+        if !link.loses_sends {
+            around.packets.push(Packet {
+                arrives_ms: around.now_ms + link.delay_ms,
+                chain: slot.0,
+                transactions,
+            });
+        }
+        if around.rng.random_bool(0.5) { Err(ChainError::Silent) } else { Ok(vec![None; calls.len()]) }
+    }
+}

@@ -1,0 +1,29 @@
+//! The agent's data folder.
+
+use std::path::{Path, PathBuf};
+
+use earnest_service::{DataFolder, Format, ServiceError};
+
+use crate::AgentError;
+
+const FORMAT: Format = Format { daemon: "earnest-party-agent", version: 2 };
+
+/// The data folder of an agent, held so that nothing else uses it.
+pub struct Home(DataFolder);
+
+impl Home {
+    /// Opens or makes the folder. One in a newer format, or in use, is refused untouched.
+    pub fn open(path: &Path) -> Result<Self, AgentError> {
+        Ok(Self(DataFolder::open(path, FORMAT)?))
+    }
+
+    pub(crate) fn join(&self, name: &str) -> PathBuf {
+        self.0.join(name)
+    }
+
+    /// Marks the folder as being of today's format. Older records need no change, but an older program would
+    /// misread the new ones, so this comes before any is written.
+    pub(crate) fn upgrade(&self) -> Result<(), ServiceError> {
+        self.0.upgrade(FORMAT)
+    }
+}

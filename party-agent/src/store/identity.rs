@@ -1,0 +1,164 @@
+//! The agent's key, and the secrets that follow from it.
+//!
+//! The key file is one line: `earnest-key 1 plain SEED`, or `earnest-key 1 sealed SALT NONCE CIPHERTEXT`,
+//! in hex. A sealed seed is under XChaCha20-Poly1305, keyed by Argon2id (64 MiB, 3 passes, 1 lane).
+
+use std::{fmt, path::Path};
+
+use argon2::{Algorithm, Argon2, Params, Version};
+use chacha20poly1305::{KeyInit, XChaCha20Poly1305, aead::Aead};
+use earnest_core::{Key, sha256};
+use earnest_service::{random, read_private, write_private};
+use ed25519_dalek::SigningKey;
+use hex::FromHex;
+use sha2::{Digest, Sha256};
+use zeroize::Zeroizing;
+
+use super::tables;
+use crate::{AgentError, Home};
+
+pub(crate) const FILE: &str = "key";
+
+/// A party's signing key. It is wiped from memory when dropped.
+#[derive(Clone)]
+pub struct Identity(SigningKey);
+
+impl fmt::Debug for Identity {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(out, "Identity({})", hex::encode(self.public_key()))
+    }
+}
+
+/// Whether a key file is encrypted.
+pub(crate) fn is_sealed(file: &[u8]) -> bool {
+    file.starts_with(b"earnest-key 1 sealed ")
+}
+
+fn cipher(passphrase: &[u8], salt: &[u8; 16]) -> Option<XChaCha20Poly1305> {
+    let mut key = Zeroizing::new([0; 32]);
+    let argon = Argon2::new(Algorithm::Argon2id, Version::V0x13, Params::new(64 << 10, 3, 1, Some(32)).ok()?);
+    argon.hash_password_into(passphrase, salt, &mut *key).ok()?;
+    XChaCha20Poly1305::new_from_slice(&*key).ok()
+}
+
+impl Identity {
+    /// Makes a key in a folder that has none, encrypted if there is a passphrase.
+    pub fn create(home: &Home, passphrase: Option<&[u8]>) -> Result<Self, AgentError> {
+        let path = home.join(FILE);
+        if path.exists() {
+            return Err(AgentError::KeyExists(path));
+        }
+        if home.join(tables::FILE).exists() {
+            return Err(AgentError::KeyLost(path));
+        }
+        let seed = Zeroizing::new(random::<32>()?);
+        let mut line = Zeroizing::new(String::with_capacity(256));
+        if let Some(passphrase) = passphrase {
+            let (salt, nonce) = (random::<16>()?, random::<24>()?);
+            let sealed =
+                cipher(passphrase, &salt).and_then(|cipher| cipher.encrypt(&nonce.into(), &seed[..]).ok());
+            let parts = [&salt[..], &nonce, &sealed.ok_or(AgentError::WrongPassphrase)?].map(hex::encode);
+            line.extend(["earnest-key 1 sealed ", &parts.join(" "), "\n"]);
+        } else {
+            line.extend(["earnest-key 1 plain ", &Zeroizing::new(hex::encode(&seed[..])), "\n"]);
+        }
+        write_private(&path, line.as_bytes())?;
+        Ok(Self(SigningKey::from_bytes(&seed)))
+    }
+
+    /// Reads the folder's key, or makes one if it has none.
+    pub fn open(home: &Home, passphrase: Option<&[u8]>) -> Result<Self, AgentError> {
+        let path = home.join(FILE);
+        if !path.exists() {
+            return Self::create(home, passphrase);
+        }
+        Self::decode(&read_private(&path)?, passphrase)?.ok_or(AgentError::BadKeyFile(path))
+    }
+
+    /// Reads the unencrypted key in a folder, which a running agent may be using.
+    pub fn read(folder: &Path) -> Result<Self, AgentError> {
+        let path = folder.join(FILE);
+        Self::decode(&read_private(&path)?, None)?.ok_or(AgentError::BadKeyFile(path))
+    }
+
+    fn decode(file: &[u8], passphrase: Option<&[u8]>) -> Result<Option<Self>, AgentError> {
+        let words: Vec<&str> = std::str::from_utf8(file).unwrap_or_default().split_whitespace().collect();
+        let mut seed = Zeroizing::new([0; 32]);
+        match words[..] {
+            ["earnest-key", "1", "plain", text] if hex::decode_to_slice(text, &mut *seed).is_ok() => {}
+            ["earnest-key", "1", "sealed", salt, nonce, sealed] => {
+                let (Ok(salt), Ok(nonce), Ok(sealed)) =
+                    (<[u8; 16]>::from_hex(salt), <[u8; 24]>::from_hex(nonce), <[u8; 48]>::from_hex(sealed))
+                else {
+                    return Ok(None);
+                };
+                let cipher = cipher(passphrase.ok_or(AgentError::NeedsPassphrase)?, &salt);
+                let opened = cipher.and_then(|cipher| cipher.decrypt(&nonce.into(), &sealed[..]).ok());
+                seed.copy_from_slice(&Zeroizing::new(opened.ok_or(AgentError::WrongPassphrase)?));
+            }
+            _ => return Ok(None),
+        }
+        Ok(Some(Self(SigningKey::from_bytes(&seed))))
+    }
+
+    #[cfg(test)]
+    pub(crate) fn from_seed(seed: [u8; 32]) -> Self {
+        Self(SigningKey::from_bytes(&seed))
+    }
+
+    /// The party's public key, which is also its account on the bundled chains.
+    pub fn public_key(&self) -> [u8; 32] {
+        self.0.verifying_key().to_bytes()
+    }
+
+    /// The key that signs transactions.
+    pub fn signing_key(&self) -> &SigningKey {
+        &self.0
+    }
+
+    /// The secret for one key of one deal. None need be stored, and the agent signs no two deals
+    /// with one draft, so none recurs.
+    pub fn secret(&self, draft_hash: &[u8; 32], key: Key) -> Zeroizing<[u8; 32]> {
+        let hasher = Sha256::new().chain_update(b"earnest/v1/secret").chain_update(self.0.as_bytes());
+        Zeroizing::new(
+            hasher.chain_update(draft_hash).chain_update((key as u64).to_be_bytes()).finalize().into(),
+        )
+    }
+
+    pub(crate) fn hashlock(&self, draft_hash: &[u8; 32], key: Key) -> [u8; 32] {
+        sha256(&*self.secret(draft_hash, key))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::{prelude::*, test_runner::RngSeed};
+
+    use super::*;
+
+    #[test]
+    fn a_sealed_key_opens_with_its_passphrase_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let home = Home::open(dir.path()).unwrap();
+        let made = Identity::create(&home, Some(b"open sesame")).unwrap();
+        assert!(
+            !std::fs::read_to_string(dir.path().join(FILE))
+                .unwrap()
+                .contains(&hex::encode(made.0.as_bytes()))
+        );
+        assert_eq!(Identity::open(&home, Some(b"open sesame")).unwrap().public_key(), made.public_key());
+        assert!(matches!(Identity::open(&home, Some(b"open barley")), Err(AgentError::WrongPassphrase)));
+        assert!(matches!(Identity::open(&home, None), Err(AgentError::NeedsPassphrase)));
+        assert!(matches!(Identity::create(&home, None), Err(AgentError::KeyExists(_))));
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(3), failure_persistence: None, ..ProptestConfig::default() })]
+
+        #[test]
+        fn a_malformed_key_file_is_no_key(head in 0..3usize, tail in prop::collection::vec(any::<u8>(), 0..200)) {
+            let file = [["", "earnest-key 1 plain ", "earnest-key 1 sealed "][head].as_bytes(), &tail].concat();
+            prop_assert!(matches!(Identity::decode(&file, Some(b"x")), Ok(None)));
+        }
+    }
+}

@@ -1,0 +1,7 @@
+//! The agent's key and its records.
+
+pub(crate) mod database;
+pub(crate) mod home;
+pub(crate) mod identity;
+pub(crate) mod record;
+pub(crate) mod tables;

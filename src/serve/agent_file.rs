@@ -1,0 +1,137 @@
+//! A running agent's configuration file: read again, and copied into backups.
+
+use std::{
+    ops::Range,
+    path::{Path, PathBuf},
+};
+
+use earnest_party_agent::{Config, ConfigFile};
+use earnest_service::{read_private, resolve_path, write_private};
+use toml::de::{DeTable, DeValue};
+
+use super::agent_setup::Setup;
+use crate::output::Failure;
+
+/// The top-level keys that a reload puts in force.
+const RELOADED: [&str; 5] = ["peer", "policy", "max_live_deals", "max_backlog", "max_calls_per_second"];
+/// The keys that name a file, but for a `key` in a `tls` table, and those whose file opens an encrypted key.
+const FILES: [&str; 5] = ["token_file", "cert", "ca", "keystore", "authorization_file"];
+const PASSWORDS: [&str; 2] = ["passphrase_file", "password_file"];
+
+pub(crate) struct AgentFile {
+    path: PathBuf,
+    folder: PathBuf,
+    token: PathBuf,
+    /// As it was when the agent started.
+    first_text: String,
+}
+
+/// A path in the file.
+struct Mention {
+    /// The tables and the key that lead to it, in lower case.
+    keys: Vec<String>,
+    span: Range<usize>,
+    path: String,
+}
+
+fn find_strings(value: &toml::Spanned<DeValue<'_>>, keys: &mut Vec<String>, found: &mut Vec<Mention>) {
+    match value.get_ref() {
+        DeValue::String(text) => {
+            found.push(Mention { keys: keys.clone(), span: value.span(), path: text.to_string() })
+        }
+        DeValue::Array(items) => items.iter().for_each(|item| find_strings(item, keys, found)),
+        DeValue::Table(table) => find_in_table(table, keys, found),
+        _ => {}
+    }
+}
+
+fn find_in_table(table: &DeTable<'_>, keys: &mut Vec<String>, found: &mut Vec<Mention>) {
+    for (key, value) in table {
+        keys.push(key.get_ref().to_lowercase());
+        find_strings(value, keys, found);
+        keys.pop();
+    }
+}
+
+fn quoted(path: &Path) -> String {
+    toml::Value::String(path.to_string_lossy().into()).to_string()
+}
+
+impl AgentFile {
+    pub(crate) fn new(setup: &Setup) -> Self {
+        let absolute =
+            |path: &Path| std::path::absolute(Path::new(".").join(path)).unwrap_or_else(|_| path.into());
+        Self {
+            path: absolute(&setup.file),
+            folder: absolute(&setup.folder),
+            token: absolute(&setup.config.token_path()),
+            first_text: setup.text.clone(),
+        }
+    }
+
+    /// The top-level settings in which a text differs from the one that the agent started with, and that a reload
+    /// does not put in force.
+    fn needing_restart(&self, text: &str) -> Vec<String> {
+        let [old, new] =
+            [&self.first_text[..], text].map(|text| text.parse::<toml::Table>().unwrap_or_default());
+        let differs = |key: &&String| {
+            old.get(*key) != new.get(*key) && !RELOADED.contains(&key.to_lowercase().as_str())
+        };
+        old.keys().chain(new.keys().filter(|key| !old.contains_key(*key))).filter(differs).cloned().collect()
+    }
+}
+
+impl ConfigFile for AgentFile {
+    fn read(&self) -> Result<(Config, Vec<String>), String> {
+        let setup = Setup::read(&self.path).map_err(Failure::into_message)?;
+        Ok((setup.config, self.needing_restart(&setup.text)))
+    }
+
+    fn copy_into(&self, folder: &Path, with_passwords: bool) -> Result<(), String> {
+        // The keys that hold the money are those that the agent started with, whatever the file now says.
+        let current = Setup::read(&self.path)
+            .ok()
+            .map(|setup| setup.text)
+            .filter(|text| self.needing_restart(text).is_empty());
+        let mut text = current.unwrap_or_else(|| self.first_text.clone());
+        let mut mentions = Vec::new();
+        find_in_table(
+            DeTable::parse(&text).map_err(|error| error.to_string())?.get_ref(),
+            &mut Vec::new(),
+            &mut mentions,
+        );
+        // From the end, so that no replacement moves a span that is still to come.
+        mentions.sort_by_key(|mention| std::cmp::Reverse(mention.span.start));
+        let mut names = Vec::new();
+        for Mention { keys, span, path } in mentions {
+            let source = resolve_path(&self.folder, Path::new(&path));
+            let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
+            let new = match keys[..] {
+                ["data"] => PathBuf::from("."),
+                [.., last] if PASSWORDS.contains(&last) && !with_passwords => source,
+                [.., last]
+                    if FILES.contains(&last)
+                        || PASSWORDS.contains(&last)
+                        || keys.ends_with(&["tls", "key"]) =>
+                {
+                    let safe =
+                        keys.join(".").replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "_");
+                    let name = if names.contains(&safe) { format!("{safe}.{}", names.len()) } else { safe };
+                    let bytes =
+                        std::fs::read(&source).map_err(|error| format!("{}: {error}", source.display()))?;
+                    write_private(&folder.join(&name), &zeroize::Zeroizing::new(bytes))
+                        .map_err(|error| error.to_string())?;
+                    names.push(name.clone());
+                    name.into()
+                }
+                _ => continue,
+            };
+            text.replace_range(span, &quoted(&new));
+        }
+        let token =
+            read_private(&self.token).and_then(|token| write_private(&folder.join("control.token"), &token));
+        token
+            .and_then(|()| write_private(&folder.join("agent.toml"), text.as_bytes()))
+            .map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,127 @@
+//! Reaching one's own agent, or asking any daemon how it is.
+
+use std::{net::Ipv4Addr, path::PathBuf, time::Duration};
+
+use earnest_proto::agent::v1::trader_service_client::TraderServiceClient;
+use earnest_service::{AgentClient, Bearer, Dialler, Token};
+use tonic::{Code, Response, Status, service::interceptor::InterceptedService, transport::Channel};
+use tonic_health::pb::{
+    HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
+};
+
+use crate::{
+    output::{Exit, Failure, say},
+    serve::agent_setup::Setup,
+};
+
+/// Which agent to talk to, and how to print its answer.
+#[derive(Debug, clap::Args)]
+pub(crate) struct Connection {
+    /// The agent's configuration file, which gives its address and token
+    #[arg(long, global = true, value_name = "FILE", env = "EARNEST_CONFIG", default_value = "agent.toml")]
+    config: PathBuf,
+    /// The agent's control address, in place of the configuration's
+    #[arg(long, global = true, value_name = "ADDRESS")]
+    agent: Option<String>,
+    /// The file that holds its token, in place of the configuration's
+    #[arg(long, global = true, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The certificate to trust there
+    #[arg(long, global = true, value_name = "FILE")]
+    ca: Option<PathBuf>,
+    /// Print one JSON document
+    #[arg(long, global = true)]
+    pub(crate) json: bool,
+}
+
+/// The two services of an agent's control port.
+#[derive(Clone)]
+pub(crate) struct Agent {
+    pub(crate) api: AgentClient,
+    pub(crate) trader: TraderServiceClient<InterceptedService<Channel, Bearer>>,
+}
+
+/// `None` from an agent of an earlier version, which lacks the call.
+pub(crate) fn if_known<T>(answer: Result<Response<T>, Status>) -> Result<Option<T>, Failure> {
+    match answer {
+        Err(status) if status.code() == Code::Unimplemented => Ok(None),
+        answer => Ok(Some(answer?.into_inner())),
+    }
+}
+
+/// Asks a question on the terminal or on standard input, and fails unless the answer is yes. `undone` is what then
+/// does not happen, such as "nothing was signed".
+pub(crate) fn confirm(question: &str, undone: &str) -> Result<(), Failure> {
+    say!("{question} [y/N]");
+    let mut answer = String::new();
+    if std::io::stdin().read_line(&mut answer).map_err(Failure::input)? == 0 {
+        return Err(Failure::input(format!("there is no answer, so {undone}; --yes goes on without asking")));
+    }
+    if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {
+        Ok(())
+    } else {
+        Err(Failure::unfinished(undone))
+    }
+}
+
+impl Connection {
+    pub(crate) async fn open(&self) -> Result<Agent, Failure> {
+        let (address, token_file, ca) = match (self.agent.clone(), self.token_file.clone()) {
+            (Some(address), Some(token_file)) => (address, token_file, self.ca.clone()),
+            (address, token_file) => {
+                let config = Setup::read(&self.config)?.config;
+                let mut own = config.control_address();
+                if own.ip().is_unspecified() {
+                    own.set_ip(Ipv4Addr::LOCALHOST.into());
+                }
+                let ca = self.ca.clone().or(config.control.tls.as_ref().map(|tls| tls.cert.clone()));
+                (address.unwrap_or(own.to_string()), token_file.unwrap_or(config.token_path()), ca)
+            }
+        };
+        let dialler = Dialler::new(&address, ca.as_deref())?;
+        // An agent that was started a moment ago may not have its port yet.
+        let mut answer = probe(&dialler).await;
+        for _ in 0..30 {
+            if answer.is_ok() {
+                break;
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            answer = probe(&dialler).await;
+        }
+        answer.map_err(|why| {
+            Failure::unfinished(format!(
+                "no agent answers at {address} ({why}); is `earnest party-agent` running?"
+            ))
+        })?;
+        let token = Token::read(&token_file)?;
+        Ok(Agent {
+            api: dialler.agent(&token),
+            trader: TraderServiceClient::with_interceptor(dialler.channel(), token.bearer()),
+        })
+    }
+}
+
+async fn probe(dialler: &Dialler) -> Result<ServingStatus, String> {
+    let mut client = HealthClient::new(dialler.channel());
+    let answer =
+        tokio::time::timeout(Duration::from_secs(5), client.check(HealthCheckRequest::default())).await;
+    let answer =
+        answer.map_err(|_| "it is silent")?.map_err(|status| earnest_service::status_text(&status))?;
+    Ok(answer.get_ref().status())
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct HealthArgs {
+    /// A daemon's gRPC address
+    address: String,
+    /// The certificate to trust there
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+}
+
+pub(crate) async fn health(args: HealthArgs) -> Result<Exit, Failure> {
+    let status =
+        probe(&Dialler::new(&args.address, args.ca.as_deref())?).await.map_err(Failure::unfinished)?;
+    say!("{}", status.as_str_name());
+    Ok(if status == ServingStatus::Serving { Exit::Held } else { Exit::Unfinished })
+}

@@ -1,0 +1,148 @@
+//! The commands that show and move the agent's money outside any deal.
+
+use std::time::Duration;
+
+use earnest_core::{Decimal, fold_name};
+use earnest_proto::agent::v1 as api;
+
+use super::{
+    client::{Connection, confirm},
+    owed::Owed,
+};
+use crate::output::{Exit, Failure, print_json, print_table, say};
+
+pub(crate) async fn balance(connection: Connection) -> Result<Exit, Failure> {
+    let mut agent = connection.open().await?;
+    let found = agent.api.get_balances(api::GetBalancesRequest {}).await?.into_inner();
+    let owed = Owed::ask(&mut agent).await;
+    if connection.json {
+        owed.print_json_with(&found);
+    } else {
+        let rows = found.balances.into_iter().map(|own| [own.chain, own.asset, own.amount, own.reserved]);
+        print_table(["chain", "asset", "balance", "reserved"], rows);
+        owed.print();
+    }
+    if found.problems.is_empty() {
+        Ok(Exit::Held)
+    } else {
+        Err(Failure::unfinished(found.problems.join("; ")))
+    }
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct FaucetArgs {
+    /// The chain
+    chain: String,
+    /// The coin or token
+    asset: String,
+    /// How much
+    #[arg(allow_negative_numbers = true)]
+    amount: String,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) async fn faucet(args: FaucetArgs) -> Result<Exit, Failure> {
+    let mut agent = args.connection.open().await?.api;
+    let asking = agent.clone();
+    let read = async || {
+        let balances = asking.clone().get_balances(api::GetBalancesRequest {}).await?.into_inner().balances;
+        let is_it = |own: &api::Balance| {
+            fold_name(&own.chain) == fold_name(&args.chain) && fold_name(&own.asset) == fold_name(&args.asset)
+        };
+        Ok::<_, Failure>(balances.into_iter().find(is_it).unwrap_or_default())
+    };
+    if args.amount.parse::<Decimal>() == Ok(Decimal::ZERO) {
+        return Err(Failure::input("the amount is zero"));
+    }
+    let before = read().await?;
+    agent
+        .draw(api::DrawRequest {
+            chain: args.chain.clone(),
+            asset: args.asset.clone(),
+            amount: args.amount.clone(),
+        })
+        .await?;
+    for _ in 0..600 {
+        let now = read().await?;
+        if now.amount != before.amount {
+            if args.connection.json {
+                print_json(&now)
+            } else {
+                say!("You have {} {} on {}.", now.amount, now.asset, now.chain)
+            }
+            return Ok(Exit::Held);
+        }
+        tokio::time::sleep(Duration::from_millis(100)).await;
+    }
+    Err(Failure::unfinished("the draw was sent, and no block has brought it within a minute"))
+}
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct SendArgs {
+    /// The chain
+    chain: String,
+    /// The coin or token
+    asset: String,
+    /// How much
+    #[arg(allow_negative_numbers = true)]
+    amount: String,
+    /// The account to pay, or the name of a peer in the configuration
+    #[arg(long, value_name = "ACCOUNT")]
+    to: String,
+    /// Do not ask first
+    #[arg(long, short)]
+    yes: bool,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+fn payment_text(payment: &api::SendResponse) -> String {
+    let api::Holding { chain, asset, amount } = payment.holding.clone().unwrap_or_default();
+    let owner = if payment.known_as.is_empty() { "no peer of yours" } else { &payment.known_as };
+    format!("{amount} {asset} on {chain} to {} ({owner})", payment.account)
+}
+
+pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
+    if args.connection.json && !args.yes {
+        return Err(Failure::input("with --json nobody can be asked, so nothing was sent; add --yes"));
+    }
+    let mut agent = args.connection.open().await?.trader;
+    let holding = Some(api::Holding { chain: args.chain, asset: args.asset, amount: args.amount });
+    let mut request = api::SendRequest { holding, to: args.to, dry_run: true };
+    if !args.yes {
+        let payment = agent.send(request.clone()).await?.into_inner();
+        confirm(&format!("Send {}? It cannot be taken back.", payment_text(&payment)), "nothing was sent")?;
+        // A peer's name could come to mean another key before the answer.
+        if !payment.known_as.is_empty() {
+            request.to = payment.account;
+        }
+    }
+    let payment = agent.send(api::SendRequest { dry_run: false, ..request }).await.map_err(|status| {
+        // The agent's own refusals all come with details, and say what became of the payment.
+        if status.details().is_empty() {
+            let why = earnest_service::status_text(&status);
+            Failure::unfinished(format!(
+                "{why}; it may have been sent, so look at `earnest balance` before sending again"
+            ))
+        } else {
+            status.into()
+        }
+    })?;
+    let payment = payment.into_inner();
+    if args.connection.json {
+        let api::Holding { chain, asset, amount } = payment.holding.clone().unwrap_or_default();
+        print_json(&serde_json::json!({
+            "chain": chain, "asset": asset, "amount": amount, "to": payment.account,
+            "transaction": payment.transaction, "confirmed": payment.confirmed,
+        }));
+    } else if payment.confirmed {
+        say!("Paid {}, in transaction {}.", payment_text(&payment), payment.transaction);
+    } else {
+        say!("Sent {}, in transaction {}.", payment_text(&payment), payment.transaction);
+        say!(
+            "No block holds it yet. It may still land, even if the agent restarts, so look for it before sending again."
+        );
+    }
+    Ok(Exit::Held)
+}

@@ -1,0 +1,224 @@
+//! `earnest deal list`: each deal's result in coins, as a table, JSON or CSV.
+
+use std::io::Write;
+
+use earnest_proto::agent::v1::{self as api, Phase};
+use indexmap::IndexMap;
+
+use super::client::{Agent, if_known};
+use crate::output::{Failure, list_text, print_json, print_table, time_text};
+
+#[derive(Clone, Copy)]
+pub(crate) enum Format {
+    Table,
+    Json,
+    Csv,
+}
+
+/// Decimal strings by `chain/ASSET`. A fee that the chain could not tell is null.
+pub(crate) type Amounts = IndexMap<String, Option<String>>;
+
+pub(crate) fn amounts<'a>(holdings: impl IntoIterator<Item = &'a api::Holding>) -> Amounts {
+    let keyed = |own: &api::Holding| {
+        (format!("{}/{}", own.chain, own.asset), Some(own.amount.clone()).filter(|amount| !amount.is_empty()))
+    };
+    holdings.into_iter().map(keyed).collect()
+}
+
+/// What has come of a deal, in JSON.
+#[derive(serde::Serialize)]
+pub(crate) struct Results<'a> {
+    counterparties: Vec<&'a api::Party>,
+    net_assets: Amounts,
+    net_premiums: Amounts,
+    fees: Amounts,
+}
+
+fn counterparties(entry: &api::Entry) -> Vec<&api::Party> {
+    entry.parties.iter().filter(|party| !party.is_you).collect()
+}
+
+impl<'a> Results<'a> {
+    pub(crate) fn of(entry: &'a api::Entry) -> Self {
+        Self {
+            counterparties: counterparties(entry),
+            net_assets: amounts(&entry.net_assets),
+            net_premiums: amounts(&entry.net_premiums),
+            fees: amounts(&entry.fees),
+        }
+    }
+}
+
+fn signed_text(holding: &api::Holding) -> String {
+    match holding.amount.as_str() {
+        "" => format!("an unknown amount of {}", holding.asset),
+        amount if amount.starts_with('-') => format!("{amount} {}", holding.asset),
+        amount => format!("+{amount} {}", holding.asset),
+    }
+}
+
+/// Such as `+100 APR, -50 BAN, -1 APRICOT in premiums`.
+pub(crate) fn result_text(entry: &api::Entry) -> String {
+    let types = [(&entry.net_assets, ""), (&entry.net_premiums, " in premiums"), (&entry.fees, " in fees")];
+    let on_chain =
+        |holding: &api::Holding, what| format!("{} on {}{what}", signed_text(holding), holding.chain);
+    list_text(
+        types
+            .into_iter()
+            .flat_map(|(holdings, what)| holdings.iter().map(move |holding| on_chain(holding, what))),
+    )
+}
+
+fn others_text(entry: &api::Entry) -> String {
+    counterparties(entry).iter().map(|party| &party.label[..]).collect::<Vec<_>>().join(", ")
+}
+
+async fn page(
+    agent: &mut Agent,
+    request: api::ListDealsRequest,
+) -> Result<api::ListHistoryResponse, Failure> {
+    if let Some(page) =
+        if_known(agent.trader.list_history(api::ListHistoryRequest { page: Some(request.clone()) }).await)?
+    {
+        return Ok(page);
+    }
+    let page = agent.api.list_deals(request).await?.into_inner();
+    let entries =
+        page.deals.into_iter().map(|summary| api::Entry { summary: Some(summary), ..api::Entry::default() });
+    Ok(api::ListHistoryResponse { entries: entries.collect(), next_page_token: page.next_page_token })
+}
+
+pub(crate) async fn list(
+    mut agent: Agent,
+    live_only: bool,
+    limit: usize,
+    format: Format,
+) -> Result<(), Failure> {
+    let (mut entries, mut page_token) = (Vec::new(), String::new());
+    while entries.len() < limit {
+        let page_size = (limit - entries.len()).min(1000) as u32;
+        let page = page(&mut agent, api::ListDealsRequest { page_size, page_token, live_only }).await?;
+        entries.extend(page.entries);
+        page_token = page.next_page_token;
+        if page_token.is_empty() {
+            break;
+        }
+    }
+    match format {
+        Format::Table => print_table(
+            ["id", "start", "kind", "with", "state", "assets", "premiums", "fees", ""],
+            entries.iter().map(row),
+        ),
+        Format::Json => {
+            #[derive(serde::Serialize)]
+            struct Listed<'a> {
+                #[serde(flatten)]
+                summary: &'a Option<api::Summary>,
+                #[serde(flatten)]
+                results: Results<'a>,
+            }
+            let deals: Vec<_> = entries
+                .iter()
+                .map(|entry| Listed { summary: &entry.summary, results: Results::of(entry) })
+                .collect();
+            print_json(&IndexMap::<_, _>::from([("deals", deals)]));
+        }
+        Format::Csv => match write_csv(std::io::stdout().lock(), &entries) {
+            Err(error) if !matches!(error.kind(), csv::ErrorKind::Io(error) if error.kind() == std::io::ErrorKind::BrokenPipe) =>
+            {
+                return Err(Failure::unfinished(format!("the history could not be written: {error}")));
+            }
+            _ => {}
+        },
+    }
+    Ok(())
+}
+
+fn state_text(summary: &api::Summary) -> String {
+    match summary.phase() {
+        Phase::Finished => summary.outcome.clone(),
+        Phase::Signed => "signed by you".into(),
+        phase => phase.word(),
+    }
+}
+
+fn row(entry: &api::Entry) -> [String; 9] {
+    let summary = entry.summary.clone().unwrap_or_default();
+    // Until a deal ends, what it has locked would read as lost.
+    let result = |holdings: &[api::Holding]| match holdings {
+        [_, ..] if summary.phase().is_final() => list_text(holdings.iter().map(signed_text)),
+        _ => "-".into(),
+    };
+    [
+        format!("{:.12}", summary.id),
+        time_text(summary.start_ms),
+        summary.kind.clone(),
+        others_text(entry),
+        state_text(&summary),
+        result(&entry.net_assets),
+        result(&entry.net_premiums),
+        result(&entry.fees),
+        summary.problem.clone(),
+    ]
+}
+
+/// A name as a spreadsheet keeps it. One that does not begin with a letter could be run as a formula or read as a
+/// number, and so could a few that do, such as `TRUE` and `MAR1`. An apostrophe marks those as text.
+fn as_text(name: &str) -> String {
+    let lower = name.to_lowercase();
+    let months = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"];
+    let is_date = months.iter().any(|month| lower.starts_with(month))
+        && lower.ends_with(|last: char| last.is_ascii_digit());
+    let is_plain = name.chars().next().is_none_or(char::is_alphabetic)
+        && !is_date
+        && lower != "true"
+        && lower != "false";
+    // A spreadsheet that splits at semicolons would begin a new cell there, whatever the quotes say.
+    let name = name.replace(';', ";'");
+    if is_plain { name } else { format!("'{name}") }
+}
+
+fn write_csv(out: impl Write, entries: &[api::Entry]) -> Result<(), csv::Error> {
+    let mut rows: Vec<_> = entries
+        .iter()
+        .rev()
+        .flat_map(|entry| entry.changes.iter().map(move |change| (entry, change)))
+        .collect();
+    rows.sort_by_key(|(_, change)| change.time_ms);
+    let mut csv = csv::Writer::from_writer(out);
+    csv.write_record(["time", "deal", "kind", "state", "with", "chain", "asset", "amount", "type", "event"])?;
+    for (entry, change) in rows {
+        let (summary, holding) =
+            (entry.summary.clone().unwrap_or_default(), change.holding.clone().unwrap_or_default());
+        csv.write_record([
+            &time_text(change.time_ms),
+            &summary.id,
+            &summary.kind,
+            &state_text(&summary),
+            &as_text(&others_text(entry)),
+            &as_text(&holding.chain),
+            &as_text(&holding.asset),
+            &holding.amount,
+            &change.r#type,
+            &change.event,
+        ])?;
+    }
+    Ok(csv.flush()?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::as_text;
+
+    #[test]
+    fn no_name_becomes_a_formula_a_number_or_a_date() {
+        for name in ["=1+1", "+cmd", "-2", "@SUM(A1)", " =1", "007", "1e5", "TRUE", "MAR1", "sept 2", "＝1"]
+        {
+            assert_eq!(as_text(name), format!("'{name}"));
+        }
+        for name in ["bob", "Zoë", "山田", "APR", "marco", ""] {
+            assert_eq!(as_text(name), name);
+        }
+        assert_eq!(as_text("a;=1+1"), "a;'=1+1");
+    }
+}
