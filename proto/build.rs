@@ -47,7 +47,15 @@ fn main() -> Result<(), Box<dyn Error>> {
     // The command line prints these as its JSON.
     let printed =
         ["Summary", "Details", "Signer", "Leg", "WorstCase", "Moment", "ChainStatus", "Balance", "Party"];
-    let responses = ["GetStatusResponse", "GetBalancesResponse", "SettleResponse", "RecoverResponse", "Owed"];
+    let responses = [
+        "GetStatusResponse",
+        "GetBalancesResponse",
+        "SettleResponse",
+        "RecoverResponse",
+        "Owed",
+        "Reference",
+        "GetAddressResponse",
+    ];
     let mut builder = tonic_prost_build::configure();
     for message in printed.iter().chain(&responses) {
         builder =

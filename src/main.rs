@@ -1,7 +1,7 @@
 //! The `earnest` command line: it parses, calls a crate, and prints.
 
 mod args;
-mod evm;
+mod chains;
 mod output;
 mod price;
 mod prove;
@@ -11,6 +11,7 @@ mod trade;
 
 use std::process::ExitCode;
 
+use chains::{bitcoin, evm};
 use clap::{Parser, Subcommand};
 use output::{Exit, Failure, say};
 use price::{plan, quote};
@@ -63,6 +64,8 @@ enum Command {
     Deal(deal::Args),
     /// Show what your agent owns
     Balance(client::Connection),
+    /// Print where others can pay your agent on a chain
+    Address(funds::AddressArgs),
     /// Draw development funds for your agent
     Faucet(funds::FaucetArgs),
     /// Pay an account out of what no deal has set aside
@@ -79,6 +82,8 @@ enum Command {
     Drain(upkeep::DrainArgs),
     /// Make keys for EVM chains, and deploy the contracts on one
     Evm(evm::Args),
+    /// Make or restore a Bitcoin wallet
+    Bitcoin(bitcoin::Args),
     /// Ask any daemon whether it is serving
     Health(client::HealthArgs),
     /// Run a development chain
@@ -144,6 +149,8 @@ fn main() -> ExitCode {
         Command::Reload(args) => block_on(upkeep::reload(args)),
         Command::Drain(args) => block_on(upkeep::drain(args)),
         Command::Evm(args) => block_on(evm::evm(args)),
+        Command::Bitcoin(args) => bitcoin::bitcoin(&args),
+        Command::Address(args) => block_on(funds::address(args)),
         Command::Health(args) => block_on(client::health(args)),
         Command::ChainNode(args) => block_on(daemons::chain_node(args)),
         Command::PartyAgent(args) => block_on(daemons::party_agent(args)),

@@ -81,6 +81,7 @@ macro_rules! failures {
 }
 
 failures! {
+    earnest_bitcoin::Error => earnest_bitcoin::Error::is_bad_input,
     earnest_chain_node::NodeError => earnest_chain_node::NodeError::is_bad_input,
     earnest_coordinator::daemon::DaemonError => earnest_coordinator::daemon::DaemonError::is_bad_input,
     earnest_coordinator::RunError => |_| false,

@@ -10,6 +10,7 @@ use earnest_link::{
     Chain, ChainError, ChainInfo, Contract, Event, Follower, Head, Outgoing, Replayed, Update, Watcher,
     follow,
 };
+use earnest_proto::agent::v1 as api;
 use tokio::sync::mpsc;
 
 use crate::{Member, RunError, member::PATIENCE};
@@ -252,6 +253,16 @@ impl Session {
         };
         let mut calls = vec![Vec::new(); self.links.len()];
         for (id, (site, state)) in rules.sites().iter().zip(self.history.states()).enumerate() {
+            // Only its owner can send a timeout, so one that has walked away is called back once the deal is over.
+            let timeout = rules.open_timeout(id, state, self.closed(id).saturating_add(1));
+            if let Some((owner, _)) =
+                timeout.filter(|(owner, _)| may_leave(*owner) && self.closed(id) >= rules.last_step())
+            {
+                let request = api::SettleRequest { id: self.agreement.id().to_string() };
+                if let Err(error) = self.members[owner].client.clone().settle(request).await {
+                    tracing::warn!(deal = %self.agreement.id(), %error, "cannot have a timeout sent yet");
+                }
+            }
             let is_due = rules.check(id, state, self.closed(id).saturating_add(1), None, &call).is_ok();
             let Some(head) = self.head(site.chain).filter(|_| is_due) else {
                 self.settle_at.remove(&id);

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use alloy_primitives::{Address, U256};
+use alloy_primitives::U256;
 use async_trait::async_trait;
 use earnest_core::{Action, Amount, ContractId, DealId, Party, Rules, Terms};
 use earnest_link::{
@@ -52,8 +52,8 @@ pub struct EvmChain {
     survey: std::sync::Mutex<Option<Arc<Surveys>>>,
 }
 
-/// Of the swap contract, and of the deals contract if there is one.
-type Surveys = (Survey, Option<PartSurvey>);
+/// Of each contract that holds two-party swaps, and of the deals contract if there is one.
+type Surveys = (Vec<Survey>, Option<PartSurvey>);
 
 impl From<Error> for ChainError {
     fn from(error: Error) -> Self {
@@ -159,21 +159,13 @@ impl EvmChain {
         if is_timely { self.sender.send_timely(intent).await } else { self.sender.send(intent).await }
     }
 
-    /// The contracts that the settings name.
-    fn deployments(&self) -> Vec<(Address, Code)> {
-        let deals = self.settings.deals_contract.map(|address| (address, Code::Deals));
-        [(self.settings.contract, Code::Swap)].into_iter().chain(deals).collect()
-    }
-
     async fn verify(&self) -> Result<(), Error> {
         deployment::verify_chain(&self.rpc, self.settings.chain_id).await?;
-        for (address, code) in self.deployments() {
+        for (address, code) in self.settings.deployments() {
             match deployment::verify_code(&self.rpc, address, code).await {
-                Err(Error::WrongCode { found, .. })
-                    if [Code::Swap, Code::Deals].map(Code::hash).contains(&found) =>
-                {
+                Err(Error::WrongCode { found, .. }) if Code::is_known(found) => {
                     return Err(Error::BadConfig(
-                        "`contract` or `deals_contract` has the address that belongs to the other",
+                        "`contract`, `deals_contract` or `bitcoin_contract` has the address that belongs to the other",
                     ));
                 }
                 verified => verified?,
@@ -189,7 +181,10 @@ impl EvmChain {
     async fn survey(&self) -> Result<Arc<Surveys>, Error> {
         self.verify().await?;
         let (account, first_block) = (self.sender.account, self.settings.first_block);
-        let swaps = Survey::make(&self.logs, account, first_block).await?;
+        let mut swaps = Vec::new();
+        for (address, code) in self.settings.deployments().filter(|(_, code)| *code != Code::Deals) {
+            swaps.push(Survey::make(&self.logs.of_other(address, code), account, first_block).await?);
+        }
         let parts = match self.settings.deals_contract {
             Some(deals) => {
                 Some(PartSurvey::make(self.logs.of_other(deals, Code::Deals), account, &self.settings).await?)
@@ -292,11 +287,15 @@ impl Chain for EvmChain {
 
     async fn remnants(&self) -> Result<Vec<Remnant>, ChainError> {
         let (swaps, parts) = &*self.survey().await?;
-        let mut remnants = self.salvager(swaps).remnants().await?;
+        let mut remnants = Vec::new();
+        for survey in swaps {
+            remnants.extend(self.salvager(survey).remnants().await?);
+        }
         if let Some(parts) = parts {
             remnants.extend(parts.remnants(self.sender.account).await?);
         }
-        if let Some(height) = swaps.cut_off_at.max(parts.as_ref().and_then(|parts| parts.cut_off_at)) {
+        let cut_off_at = swaps.iter().filter_map(|survey| survey.cut_off_at).max();
+        if let Some(height) = cut_off_at.max(parts.as_ref().and_then(|parts| parts.cut_off_at)) {
             let caveat = format!("blocks before {height} were not searched; set first_block to search them");
             if remnants.is_empty() {
                 return Err(ChainError::Refused(format!("no deal was found, but {caveat}")));
@@ -313,7 +312,10 @@ impl Chain for EvmChain {
             Some(survey) => survey,
             None => self.survey().await?,
         };
-        let mut sentences = self.salvager(&survey.0).salvage(deal, secrets).await?;
+        let mut sentences = Vec::new();
+        for swaps in &survey.0 {
+            sentences.extend(self.salvager(swaps).salvage(deal, secrets).await?);
+        }
         if let Some(parts) = &survey.1 {
             sentences.extend(parts.salvage(&self.settings, &self.sender, deal).await?);
         }
@@ -332,8 +334,8 @@ impl Chain for EvmChain {
         let mut payouts = Vec::new();
         for asset in assets::read(&self.rpc, &self.settings).await? {
             let token = Token::known(&asset);
-            for (contract, code) in self.deployments() {
-                if code == Code::Swap && matches!(token, Token::Item(..)) {
+            for (contract, code) in self.settings.deployments() {
+                if code != Code::Deals && matches!(token, Token::Item(..)) {
                     continue;
                 }
                 let owed = token.owed(&self.rpc, contract, self.sender.account).await?;
@@ -394,7 +396,7 @@ impl Chain for EvmChain {
         // Terms that no contract can hold are refused by `supports`, which says why.
         let Ok(leg) = self.subject(contract) else { return Ok(true) };
         Ok(0 == match &leg.held {
-            Held::Swap(_) => deployment::moves(&self.rpc, self.settings.contract, leg.id()).await?,
+            Held::Swap(_) => deployment::moves(&self.rpc, leg.logs(&self.logs).contract, leg.id()).await?,
             Held::Deals(part) => {
                 deployment::status(&self.rpc, part.layout.address, leg.id(), None).await?.events
             }

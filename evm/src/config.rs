@@ -66,6 +66,7 @@ impl From<Config> for Settings {
             chain_id: config.chain_id,
             contract: config.contract,
             deals_contract: None,
+            bitcoin_contract: None,
             first_block: None,
             confirmations: Confirmations::Blocks(config.confirmations),
             confirmation_bound: None,

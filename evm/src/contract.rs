@@ -82,18 +82,26 @@ macro_rules! artefact {
     }};
 }
 
-/// One of the two contracts.
+/// One of the contracts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Code {
     Swap,
     Deals,
+    /// It has the swap contract's interface.
+    BitcoinSwap,
 }
 
 impl Code {
+    /// Whether deployed code with this hash is one of them.
+    pub(crate) fn is_known(hash: B256) -> bool {
+        [Self::Swap, Self::Deals, Self::BitcoinSwap].map(Self::hash).contains(&hash)
+    }
+
     pub(crate) fn creation(self) -> Bytes {
         Bytes::from_static(match self {
             Self::Swap => artefact!("../contracts/HedgedSwap.deploy.hex"),
             Self::Deals => artefact!("../contracts/HedgedDeals.deploy.hex"),
+            Self::BitcoinSwap => artefact!("../contracts/HedgedBitcoinSwap.deploy.hex"),
         })
     }
 
@@ -101,6 +109,7 @@ impl Code {
         keccak256::<&[u8]>(match self {
             Self::Swap => artefact!("../contracts/HedgedSwap.runtime.hex"),
             Self::Deals => artefact!("../contracts/HedgedDeals.runtime.hex"),
+            Self::BitcoinSwap => artefact!("../contracts/HedgedBitcoinSwap.runtime.hex"),
         })
     }
 }
@@ -109,6 +118,12 @@ impl Code {
 #[doc(hidden)]
 pub fn deals_creation_code() -> Bytes {
     Code::Deals.creation()
+}
+
+/// The code that deploys the contract for swaps against Bitcoin.
+#[doc(hidden)]
+pub fn bitcoin_creation_code() -> Bytes {
+    Code::BitcoinSwap.creation()
 }
 
 /// The code that deploys the swap contract.

@@ -26,10 +26,10 @@ pub(crate) async fn verify_code(rpc: &Rpc, address: Address, expected: Code) -> 
     Ok(())
 }
 
-/// Requires that one or the other of the contracts is there.
+/// Requires that one of the contracts is there.
 pub(crate) async fn verify_either(rpc: &Rpc, address: Address) -> Result<(), Error> {
     match verify_code(rpc, address, Code::Swap).await {
-        Err(Error::WrongCode { found, .. }) if found == Code::Deals.hash() => Ok(()),
+        Err(Error::WrongCode { found, .. }) if Code::is_known(found) => Ok(()),
         verified => verified,
     }
 }

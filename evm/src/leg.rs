@@ -6,7 +6,7 @@ use earnest_core::{
 };
 
 use crate::assets::Token;
-use crate::contract::{HedgedSwap, MAX_ROUNDS, SETTLED};
+use crate::contract::{Code, HedgedSwap, MAX_ROUNDS, SETTLED};
 use crate::{Error, Message};
 
 /// The terms of one chain's side of a swap.
@@ -14,7 +14,7 @@ use crate::{Error, Message};
 pub struct Leg {
     /// The deal's id, which commits to the other side too.
     pub deal: B256,
-    /// 0 on the chain of the deal's first transfer, 1 on the other.
+    /// 0 on the chain of the deal's first transfer, 1 on the other; and 2 more in a swap against Bitcoin.
     pub side: u8,
     /// Owns the principal, and the even levels above it.
     pub sender: Address,
@@ -31,6 +31,9 @@ pub struct Leg {
     /// One for each round.
     pub hashlocks: Vec<B256>,
 }
+
+/// What [`Leg::side`] adds where the other leg's deadlines are soft.
+const AGAINST_BITCOIN: u8 = 2;
 
 /// The move that a leg waits for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +52,7 @@ pub(crate) fn check_two_party(rules: &Rules) -> Result<(), Error> {
         Kind::TwoParty(swap) if deal.hedged && swap.rounds > MAX_ROUNDS => {
             Err(Error::TooManyRounds(swap.rounds))
         }
-        Kind::TwoParty(_) => Ok(()),
+        Kind::TwoParty(_) | Kind::SoftSwap(_) => Ok(()),
         _ => Err(Error::UnsupportedKind(deal.kind_name())),
     }
 }
@@ -76,11 +79,16 @@ impl Leg {
         let (rules, clock) = (&agreement.rules, agreement.clock());
         check_two_party(rules)?;
         let (deal, site) = (rules.deal(), rules.sites().get(contract).ok_or(Rejection::NoSuchAction)?);
+        if rules.is_soft(contract) {
+            return Err(Error::BadConfig(
+                "an EVM chain's deadlines are not soft, and the terms say that they are",
+            ));
+        }
         let account = |party: usize| address(agreement.account(site.chain, party), &deal.parties[party]);
         let stake = |level| rules.demand(contract, Action::Lock { level }, &Signers::none()).ok();
         Ok(Self {
             deal: agreement.id().0.into(),
-            side: u8::from(contract == 1),
+            side: u8::from(contract == 1) + if deal.soft_chains().is_empty() { 0 } else { AGAINST_BITCOIN },
             sender: account(contract)?,
             receiver: account(1 - contract)?,
             token: token(deal, &deal.assets[site.asset])?,
@@ -164,6 +172,23 @@ impl Leg {
         keccak256(self.encode())
     }
 
+    /// The contract that takes it.
+    pub(crate) fn code(&self) -> Code {
+        if self.side < AGAINST_BITCOIN { Code::Swap } else { Code::BitcoinSwap }
+    }
+
+    /// The steps into a round by which its level must be locked here, and its secret presented.
+    fn round_steps(&self) -> [u64; 2] {
+        // A round is: lock on side 0, lock on side 1, secret on side 1, secret on side 0. Each takes one step, or
+        // two if it is on Bitcoin.
+        match self.side {
+            0 => [1, 4],
+            1 => [2, 3],
+            2 => [1, 6],
+            _ => [3, 4],
+        }
+    }
+
     /// How many moves come before this one. `None` for `Settle`, which is no move.
     pub(crate) fn moves_before(&self, action: Action) -> Option<usize> {
         let top = self.amounts.len().saturating_sub(1);
@@ -187,7 +212,7 @@ impl Leg {
 
     /// Who made the secret of `round`. It presents it on side 1, and the other party relays it to side 0.
     pub(crate) fn leader(&self, round: u8) -> Address {
-        self.owner(round ^ self.side)
+        self.owner(round ^ (self.side % 2))
     }
 
     /// The move that the leg waits for when the contract counts `moves`. `None` if it holds nothing.
@@ -196,10 +221,8 @@ impl Leg {
         let left = total.checked_sub(moves).filter(|left| (1..total).contains(left))?;
         let level = (left - 1) / 2;
         let awaits_secret = left % 2 == 1;
-        // A round takes four steps: lock on side 0, lock on side 1, secret on side 1, secret on side 0.
-        let side = u64::from(self.side == 1);
         let steps_before = 2 * self.moves_before(Action::Lock { level })? as u64;
-        let step = steps_before + if awaits_secret { 4 - side } else { 1 + side };
+        let step = steps_before + self.round_steps()[usize::from(awaits_secret)];
         let due_ms = self.start_ms.saturating_add(self.step_ms.saturating_mul(step));
         Some(Turn { level: level.try_into().ok()?, awaits_secret, due_ms })
     }
@@ -214,7 +237,8 @@ impl Leg {
     /// The last deadline on either side.
     pub(crate) fn end_ms(&self) -> u64 {
         let top = self.amounts.len().saturating_sub(1) as u64;
-        self.start_ms.saturating_add(self.step_ms.saturating_mul((4 * top + 2).max(4)))
+        let soft_steps = if self.code() == Code::Swap { 0 } else { 2 };
+        self.start_ms.saturating_add(self.step_ms.saturating_mul((4 * top + 2).max(4) + soft_steps))
     }
 
     /// Locks `level` on the contract at `swap`, sending its amount along unless that is in a token.

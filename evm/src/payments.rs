@@ -57,6 +57,9 @@ impl Payments {
             Some((symbol, _)) => format!("the contract of the token {symbol}"),
             None if address == self.settings.contract => "the swap contract".into(),
             None if Some(address) == self.settings.deals_contract => "the deals contract".into(),
+            None if Some(address) == self.settings.bitcoin_contract => {
+                "the contract for Bitcoin swaps".into()
+            }
             None if address.is_zero() => "the zero address".into(),
             None => return Ok(address),
         };

@@ -10,6 +10,7 @@ use alloy_primitives::{Address, U256};
 use earnest_core::Decimal;
 use serde::{Deserialize, Serialize};
 
+use crate::contract::Code;
 use crate::{Error, Rpc, address};
 
 /// An agent's `[chain.NAME.evm]` table. `docs/evm.md` explains each key.
@@ -28,6 +29,8 @@ pub struct Settings {
     pub(crate) contract: Address,
     #[serde(default, deserialize_with = "address::maybe_checked", skip_serializing_if = "Option::is_none")]
     pub(crate) deals_contract: Option<Address>,
+    #[serde(default, deserialize_with = "address::maybe_checked", skip_serializing_if = "Option::is_none")]
+    pub(crate) bitcoin_contract: Option<Address>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) first_block: Option<u64>,
     pub(crate) confirmations: Confirmations,
@@ -175,6 +178,16 @@ impl Settings {
         // A request that goes unanswered must leave time to try again.
         let timeout = (self.inclusion_bound / 2).clamp(Duration::from_secs(3), Duration::from_secs(20));
         Rpc::among(endpoints, self.chain_id, timeout)
+    }
+
+    /// The contracts that it names.
+    pub(crate) fn deployments(&self) -> impl Iterator<Item = (Address, Code)> + use<> {
+        let all = [
+            (Some(self.contract), Code::Swap),
+            (self.deals_contract, Code::Deals),
+            (self.bitcoin_contract, Code::BitcoinSwap),
+        ];
+        all.into_iter().filter_map(|(address, code)| Some((address?, code)))
     }
 
     /// What a deal's terms call this chain: its id in 8 big-endian bytes, then the contract's address.

@@ -16,7 +16,7 @@ use crate::{
         dispatch::{self, Dispatch},
         glimpses, health,
         messages::{Effect, Errand, Input, News, Payment, Purpose, Reply, Request, Task, Ticket},
-        play,
+        play, preparations,
         recovery::{self, Survey},
         trade::Trade,
     },
@@ -132,7 +132,8 @@ impl Machine {
             Input::Written(purpose, result) => self.written(purpose, result),
             Input::Disk(trouble) => book.set_disk_trouble(trouble),
             Input::Untouched(id, result) => self.signing.heard_untouched(book, id, result),
-            Input::Fees(id, fees) => play::heard_fees(book, id, &fees),
+            Input::Prepared(id, result) => self.signing.heard_prepared(book, id, result),
+            Input::Fees(id, fees, references) => play::heard_fees(book, id, &fees, references),
             Input::HashlocksUsed(ticket, is_used) => {
                 self.refusing(ticket, |this| {
                     this.inbox.looked_up(&mut this.book, &this.signing, ticket, is_used)
@@ -269,6 +270,7 @@ impl Machine {
             }
             News::Update(update) => self.update(slot, update),
             News::Glimpsed(seen) => glimpses::hear(book, seen),
+            News::Voided(contracts) => preparations::hear_voided(book, contracts),
             News::Fetched(contracts, events) => book.fetched(slot, &contracts, events),
             News::Failed(error) if recovery::forget_if_allowed(book, &mut self.survey, slot, &error) => {}
             News::Failed(error) => {

@@ -28,6 +28,7 @@ pub fn encode_call(call: &Call, proof: &Proof) -> wire::Call {
         Action::Open { bidder } => (AnyAction::Open, bidder, 0),
         Action::LevelPremium { level, payer } => (AnyAction::LevelPremium, payer, level),
         Action::LevelVote { level, voter } => (AnyAction::LevelVote, voter, level),
+        Action::Timeout { level } => (AnyAction::Timeout, level, 0),
         _ => (AnyAction::Unspecified, 0, 0),
     };
     let number = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
@@ -62,6 +63,7 @@ pub fn decode_call(call: &wire::Call) -> Result<(Call, Proof), WireError> {
         AnyAction::Open => Action::Open { bidder: index },
         AnyAction::LevelPremium => Action::LevelPremium { level: key, payer: index },
         AnyAction::LevelVote => Action::LevelVote { level: key, voter: index },
+        AnyAction::Timeout => Action::Timeout { level: index },
         AnyAction::Unspecified => return Err(WireError::Malformed("action")),
     };
     // One more than can be right is let through, so that the contract refuses it by name.

@@ -3,8 +3,8 @@
 use std::str::FromStr;
 
 use earnest_core::{
-    Auction, Bootstrapped, Decimal, Digraph, EveryKind, Kind, Pricing, Scheme, SealedAuction, Transfer,
-    TwoParty,
+    Auction, Bootstrapped, Decimal, Digraph, EveryKind, Kind, Pricing, Scheme, SealedAuction, SoftSwap,
+    Transfer, TwoParty, limits,
 };
 
 use crate::{WireError, deal::v1 as wire};
@@ -64,6 +64,22 @@ fn decode_rate(text: &str) -> Result<Option<Decimal>, WireError> {
     (!text.is_empty()).then(|| number(text)).transpose()
 }
 
+fn encode_swap(swap: &TwoParty) -> wire::TwoParty {
+    wire::TwoParty {
+        transfers: encode_transfers(&swap.transfers),
+        rounds: index(swap.rounds),
+        rate: encode_rate(swap.rate),
+    }
+}
+
+fn decode_swap(swap: &wire::TwoParty) -> Result<TwoParty, WireError> {
+    Ok(TwoParty {
+        transfers: decode_transfers(&swap.transfers)?.try_into().map_err(|_| WireError::Malformed("swap"))?,
+        rounds: swap.rounds as usize,
+        rate: decode_rate(&swap.rate)?,
+    })
+}
+
 fn encode_auction(auction: &Auction) -> wire::Auction {
     wire::Auction {
         lot_asset: index(auction.lot_asset),
@@ -92,10 +108,10 @@ pub(crate) enum WireKind {
 
 pub(crate) fn encode_kind(kind: &Kind) -> WireKind {
     match kind.into() {
-        EveryKind::TwoParty(swap) => WireKind::InDeal(wire::deal::Kind::TwoParty(wire::TwoParty {
-            transfers: encode_transfers(&swap.transfers),
-            rounds: index(swap.rounds),
-            rate: encode_rate(swap.rate),
+        EveryKind::TwoParty(swap) => WireKind::InDeal(wire::deal::Kind::TwoParty(encode_swap(swap))),
+        EveryKind::SoftSwap(soft) => WireKind::Beside(wire::any_deal::Kind::SoftSwap(wire::SoftSwap {
+            swap: Some(encode_swap(&soft.swap)),
+            chains: soft.chains.iter().map(index).collect(),
         })),
         EveryKind::Digraph(digraph) => WireKind::InDeal(wire::deal::Kind::Digraph(wire::Digraph {
             transfers: encode_transfers(&digraph.transfers),
@@ -128,13 +144,15 @@ pub(crate) fn encode_kind(kind: &Kind) -> WireKind {
 
 pub(crate) fn decode_kind(kind: &WireKind) -> Result<Kind, WireError> {
     Ok(match kind {
-        WireKind::InDeal(wire::deal::Kind::TwoParty(swap)) => Kind::TwoParty(TwoParty {
-            transfers: decode_transfers(&swap.transfers)?
-                .try_into()
-                .map_err(|_| WireError::Malformed("swap"))?,
-            rounds: swap.rounds as usize,
-            rate: decode_rate(&swap.rate)?,
-        }),
+        WireKind::InDeal(wire::deal::Kind::TwoParty(swap)) => Kind::TwoParty(decode_swap(swap)?),
+        WireKind::Beside(wire::any_deal::Kind::SoftSwap(soft)) => {
+            let chains = || soft.chains.iter().map(|&chain| chain as usize);
+            let swap = soft.swap.as_ref().filter(|_| chains().all(|chain| chain < limits::PARTIES));
+            Kind::SoftSwap(SoftSwap::new(
+                decode_swap(swap.ok_or(WireError::Malformed("swap"))?)?,
+                chains().collect(),
+            ))
+        }
         WireKind::InDeal(wire::deal::Kind::Digraph(digraph)) => Kind::Digraph(Digraph {
             transfers: decode_transfers(&digraph.transfers)?,
             brokered: digraph.brokered,

@@ -1,6 +1,6 @@
 //! `earnest run`.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse_against, rehearse_beside};
 use earnest_core::{Deviation, report::Report};
@@ -8,6 +8,7 @@ use earnest_core::{Deviation, report::Report};
 use crate::{
     args::DealArgs,
     output::{Exit, Failure},
+    rehearse::outside::load_deal,
     rehearse::printer::Printer,
     rehearse::replay::{Replay, Saved, keys_in},
     rehearse::sim::rehearsal,
@@ -44,8 +45,11 @@ pub(crate) struct Args {
     /// Play on the running EVM chains that this file names, with real money. Other chains are started as usual
     #[arg(long, value_name = "FILE", conflicts_with = "clock")]
     evm: Option<PathBuf>,
+    /// The same for a running Bitcoin node
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["clock", "coordinator"])]
+    bitcoin: Option<PathBuf>,
     /// Play in one process, on a virtual clock
-    #[arg(long, conflicts_with_all = ["clock", "evm"])]
+    #[arg(long, conflicts_with_all = ["clock", "evm", "bitcoin"])]
     sim: bool,
     #[command(flatten)]
     remote: Remote,
@@ -58,6 +62,11 @@ pub(crate) struct Args {
 }
 
 impl Args {
+    /// The files that name running chains.
+    fn chain_files(&self) -> Vec<&Path> {
+        self.evm.iter().chain(&self.bitcoin).map(PathBuf::as_path).collect()
+    }
+
     /// Refuses, before anything is played, a report that has nowhere to go or would replace another kind of file.
     fn check_report(&self) -> Result<(), Failure> {
         let Some(path) = &self.report else { return Ok(()) };
@@ -94,9 +103,9 @@ pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
     if Saved::is_named(&args.deal.deal) {
         return replay(&args).await;
     }
-    let (file, outside) = match &args.evm {
-        Some(path) => crate::evm::load_deal(&args.deal, path).await?,
-        None => (args.deal.load()?, Vec::new()),
+    let (file, outside) = match args.chain_files()[..] {
+        [] => (args.deal.load()?, Vec::new()),
+        ref paths => load_deal(&args.deal, paths).await?,
     };
     let cast = Deviation::parse_all(&file.rules, &args.deviate)?;
     let printer = Printer::new(&file, args.json);
@@ -122,7 +131,11 @@ pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
 async fn replay(args: &Args) -> Result<Exit, Failure> {
     let overrides = &args.deal.overrides;
     let is_changed = overrides.unhedged || overrides.scheme.is_some() || overrides.delta.is_some();
-    if is_changed || args.evm.is_some() || !args.deviate.is_empty() || matches!(args.clock, ClockArg::Real) {
+    if is_changed
+        || !args.chain_files().is_empty()
+        || !args.deviate.is_empty()
+        || matches!(args.clock, ClockArg::Real)
+    {
         return Err(Failure::input("a counterexample fixes the deal, the deviations and the clock"));
     }
     let Replay { file, counterexample, script } = Replay::read(&args.deal.deal)?;

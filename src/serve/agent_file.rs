@@ -15,7 +15,8 @@ use crate::output::Failure;
 /// The top-level keys that a reload puts in force.
 const RELOADED: [&str; 5] = ["peer", "policy", "max_live_deals", "max_backlog", "max_calls_per_second"];
 /// The keys that name a file, but for a `key` in a `tls` table, and those whose file opens an encrypted key.
-const FILES: [&str; 5] = ["token_file", "cert", "ca", "keystore", "authorization_file"];
+const FILES: [&str; 7] =
+    ["token_file", "cert", "ca", "keystore", "authorization_file", "wallet", "rpc_password_file"];
 const PASSWORDS: [&str; 2] = ["passphrase_file", "password_file"];
 
 pub(crate) struct AgentFile {
@@ -108,6 +109,8 @@ impl ConfigFile for AgentFile {
             let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
             let new = match keys[..] {
                 ["data"] => PathBuf::from("."),
+                // A node writes its cookie anew at each start.
+                [.., "cookie_file"] => source,
                 [.., last] if PASSWORDS.contains(&last) && !with_passwords => source,
                 [.., last]
                     if FILES.contains(&last)

@@ -6,6 +6,7 @@ use std::{
     sync::Arc,
 };
 
+use earnest_bitcoin::BitcoinChain;
 use earnest_dealfile::Source;
 use earnest_evm::EvmChain;
 use earnest_link::Chain;
@@ -23,6 +24,8 @@ pub(crate) struct ChainTable {
     ca: Option<PathBuf>,
     /// An EVM chain, in place of those.
     evm: Option<earnest_evm::Settings>,
+    /// Or Bitcoin.
+    bitcoin: Option<earnest_bitcoin::Settings>,
     /// Only the coordinator takes this, and reads it itself.
     stands_for: Option<Vec<String>>,
 }
@@ -45,6 +48,10 @@ impl ChainTable {
         Ok(source.settings::<ChainTables>()?.chain)
     }
 
+    pub(crate) fn is_bitcoin(&self) -> bool {
+        self.bitcoin.is_some()
+    }
+
     pub(crate) fn has_other_names(&self) -> bool {
         self.stands_for.is_some()
     }
@@ -53,18 +60,28 @@ impl ChainTable {
     pub(crate) fn open(&self, name: &str, folder: &Path, data: Option<&Path>) -> Result<Access, Failure> {
         earnest_core::check_name(name).map_err(Failure::input)?;
         match self {
-            Self { url: Some(url), ca, evm: None, .. } => {
+            Self { url: Some(url), ca, evm: None, bitcoin: None, .. } => {
                 let ca = ca.as_ref().map(|ca| resolve_path(folder, ca));
                 Ok(Access::Node(Dialler::new(url, ca.as_deref())?.into()))
             }
-            Self { url: None, ca: None, evm: Some(settings), .. } => {
+            Self { url: None, ca: None, evm: Some(settings), bitcoin: None, .. } => {
                 let mut chain = EvmChain::with_settings(name, settings.clone().anchored(folder))?;
                 if let Some(data) = data {
                     chain = chain.remembering(data.join(format!("evm-{}.json", hex::encode(name))));
                 }
                 Ok(Access::Client(Arc::new(chain)))
             }
-            _ => Err(Failure::input(format!("chain {name} needs either a url or an evm table"))),
+            Self { url: None, ca: None, evm: None, bitcoin: Some(settings), .. } => {
+                let file = data.map(|data| data.join(format!("bitcoin-{}.json", hex::encode(name))));
+                Ok(Access::Client(Arc::new(BitcoinChain::open(
+                    name,
+                    settings.clone().anchored(folder),
+                    file,
+                )?)))
+            }
+            _ => Err(Failure::input(format!(
+                "chain {name} needs either a url or an evm table or a bitcoin table"
+            ))),
         }
     }
 }

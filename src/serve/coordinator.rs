@@ -45,6 +45,11 @@ pub(crate) async fn serve(args: Args) -> Result<Exit, Failure> {
     config.anchor(folder);
     let mut clients = Vec::new();
     for (name, table) in ChainTable::read_all(&source)? {
+        if table.is_bitcoin() {
+            return Err(Failure::input(format!(
+                "chain {name}: a coordinator cannot watch Bitcoin; rehearse with `earnest run --bitcoin`"
+            )));
+        }
         if let Access::Client(client) = table.open(&name, folder, None)? {
             clients.push((name, client));
         }

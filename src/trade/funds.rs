@@ -30,6 +30,25 @@ pub(crate) async fn balance(connection: Connection) -> Result<Exit, Failure> {
 }
 
 #[derive(Debug, clap::Args)]
+pub(crate) struct AddressArgs {
+    /// The chain
+    chain: String,
+    #[command(flatten)]
+    connection: Connection,
+}
+
+pub(crate) async fn address(args: AddressArgs) -> Result<Exit, Failure> {
+    let request = api::GetAddressRequest { chain: args.chain };
+    let found = args.connection.open().await?.trader.get_address(request).await?.into_inner();
+    if args.connection.json {
+        print_json(&found)
+    } else {
+        say!("{}", found.address)
+    }
+    Ok(Exit::Held)
+}
+
+#[derive(Debug, clap::Args)]
 pub(crate) struct FaucetArgs {
     /// The chain
     chain: String,

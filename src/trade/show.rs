@@ -17,6 +17,7 @@ pub(crate) struct Shown {
     details: api::Details,
     pub(crate) statement: Option<api::Statement>,
     pub(crate) entry: api::Entry,
+    references: Vec<api::Reference>,
 }
 
 /// A statement's numbers in JSON, as `plan` has them.
@@ -66,8 +67,8 @@ async fn with_statement(agent: &mut Agent, details: api::Details, bid: String) -
         Err(status) if status.code() == Code::NotFound => None,
         answer => if_known(answer)?,
     };
-    let api::GetStatementResponse { statement, entry } = found.unwrap_or_default();
-    Ok(Shown { details, statement, entry: entry.unwrap_or_default() })
+    let api::GetStatementResponse { statement, entry, references } = found.unwrap_or_default();
+    Ok(Shown { details, statement, entry: entry.unwrap_or_default(), references })
 }
 
 fn section(title: &str, lines: &[String]) {
@@ -163,11 +164,14 @@ impl Shown {
             figures: Option<Figures>,
             #[serde(flatten)]
             results: Results<'a>,
+            #[serde(skip_serializing_if = "<[_]>::is_empty")]
+            references: &'a [api::Reference],
         }
         owed.print_json_with(&Whole {
             details: &self.details,
             figures: self.statement.as_ref().map(Figures::of),
             results: Results::of(&self.entry),
+            references: &self.references,
         });
     }
 }
@@ -183,6 +187,10 @@ pub(crate) async fn show(mut agent: Agent, id: String, json: bool) -> Result<(),
     shown.print_state();
     owed.print();
     section("Timeline", &shown.details.timeline.iter().map(moment_text).collect::<Vec<_>>());
+    for leg in shown.references.chunk_by(|one, next| one.contract == next.contract) {
+        let lines: Vec<String> = leg.iter().map(|own| format!("{}: {}", own.label, own.value)).collect();
+        section(&format!("Transfer {} on {}", leg[0].contract + 1, leg[0].chain), &lines);
+    }
     if shown.summary().phase() == Phase::Offered {
         shown.statement.iter().flat_map(|statement| &statement.warnings).for_each(|warning| warn(warning));
     }

@@ -146,7 +146,7 @@ impl Counterexample {
             wanted(deal, party, states, step).iter().for_each(|duty| disclosures.add(party, &duty.call));
         };
         let mut calls = self.calls.iter().zip(self.cues(deal)).zip(1..).peekable();
-        for step in 1..=rules.last_step() + 1 {
+        for step in 1..=rules.closing_step() + 1 {
             let opening = stamp(history.clock().end_of(step - 1) + 1);
             self.settle(deal, &mut history, opening);
             disclose(&mut disclosures, history.states(), step);
@@ -166,7 +166,24 @@ impl Counterexample {
                 }
             }
         }
+        self.collect_for_coalition(deal, &mut history);
         calls.next().map_or(Ok(history), |(_, number)| Err(Misfit::Stray { number }))
+    }
+
+    /// The coalition sends its timeouts in the end, so that the books show where all the money went.
+    fn collect_for_coalition(&self, deal: &Rehearsal, history: &mut History) {
+        let step = deal.rules.closing_step() + 1;
+        let time_ms = history.clock().end_of(step);
+        let stamp = Stamp { height: time_ms.div_ceil(deal.slowest_block_ms()), time_ms };
+        for contract in 0..history.states().len() {
+            let timeout = deal.rules.open_timeout(contract, &history.states()[contract], step);
+            if let Some((sender, call)) =
+                timeout.filter(|(sender, _)| !self.compliant(deal).contains(*sender))
+            {
+                // The contract has just said that it accepts this.
+                let _ = history.accept(contract, stamp, Some(sender), call, Proof::default());
+            }
+        }
     }
 
     /// Compliant parties settle what their strategy tells them to, and an outsider what none of them watches.

@@ -165,7 +165,18 @@ impl Stage<'_> {
         }
         let is_abandoned = |contract: &ContractId| sights[*contract].closed >= rules.last_step();
         let abandoned = (0..sights.len()).filter(is_abandoned).filter(is_open);
-        wanted.extend(abandoned.map(|contract| (contract, None, Call::settle(), false)));
+        wanted.extend(abandoned.filter_map(|contract| {
+            if !rules.is_soft(contract) {
+                return Some((contract, None, Call::settle(), false));
+            }
+            // No outsider can send a timeout, so a party that has left comes back for what is its own.
+            let (sender, call) =
+                rules.open_timeout(contract, sights[contract].state, sights[contract].closed + 1)?;
+            let is_scripted = self.in_flight.iter().any(|sent| sent.contract == contract);
+            (!is_scripted).then_some((contract, Some(sender), call, false))
+        }));
+        // A late move beats the timeout that is sent with it, which is the worse case for the other party.
+        wanted.sort_by_key(|(_, _, call, _)| call.action.is_timeout());
         let earlier = self.in_flight.len();
         for (contract, sender, call, is_forged) in wanted {
             if let Some((disclosures, sender)) = self.disclosures.as_mut().zip(sender) {

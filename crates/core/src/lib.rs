@@ -36,8 +36,8 @@ pub use deal::names::{check_name, fold_name};
 pub use deal::outline::{Bidding, Outline};
 pub use deal::set::Set;
 pub use deal::shape::{
-    Asset, Auction, Bootstrapped, Chain, Deal, Digraph, Kind, Pricing, Scheme, SealedAuction, Transfer,
-    TwoParty,
+    Asset, Auction, Bootstrapped, Chain, Deal, Digraph, Kind, Pricing, Scheme, SealedAuction, SoftSwap,
+    Transfer, TwoParty,
 };
 pub use deal::terms::{Agreement, ChainBinding, Clock, Terms, TermsError};
 pub use judge::describe::duration_text;

@@ -21,6 +21,8 @@ pub(crate) struct Builder<'a> {
     pub(crate) chains: Vec<Chain>,
     /// For each chain, whether the file states its `coins_per_premium_unit`.
     pub(crate) has_stated_rate: Vec<bool>,
+    /// The chains for which the file states `soft_deadlines`.
+    pub(crate) soft_chains: Vec<usize>,
     pub(crate) assets: Vec<Asset>,
     /// For each chain, the interval that the file or the network gives it.
     intervals_ms: Vec<Option<u64>>,
@@ -45,13 +47,14 @@ impl<'a> Builder<'a> {
             parties: Vec::new(),
             chains: Vec::new(),
             has_stated_rate: Vec::new(),
+            soft_chains: Vec::new(),
             assets: Vec::new(),
             intervals_ms: Vec::new(),
             least_delta_ms: 0,
             chain_tables: tables(
                 "chain",
                 "a chain",
-                &["block_interval", "coins_per_premium_unit", "coin", "decimals"],
+                &["block_interval", "coins_per_premium_unit", "coin", "decimals", "soft_deadlines"],
             )?,
             asset_tables: tables("asset", "an asset", &["decimals"])?,
             spellings: HashMap::new(),
@@ -130,6 +133,8 @@ impl<'a> Builder<'a> {
         let least = known.map(|chain| chain.least_delta_ms).or(interval.map(|ms| ms * LEAST_BLOCKS_PER_STEP));
         self.least_delta_ms = self.least_delta_ms.max(least.unwrap_or(LEAST_BLOCKS_PER_STEP));
         self.has_stated_rate.push(rate.is_some());
+        let is_soft = setting(self, "soft_deadlines").map(Field::flag).transpose()?;
+        self.soft_chains.extend((is_soft == Some(true)).then_some(self.chains.len()));
         self.chains.push(Chain {
             name: known.map_or(name, |chain| &chain.name).into(),
             decimals: Self::decimals(stated, native)?,

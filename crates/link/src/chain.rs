@@ -6,7 +6,10 @@ use async_trait::async_trait;
 use earnest_core::{Action, Agreement, Amount, ContractId, DealId, Party, Rules, Terms};
 use futures::{TryStreamExt, stream::BoxStream};
 
-use crate::{ChainError, ChainInfo, Contract, Event, Glimpse, Head, Outgoing, Remnant, Undelivered, Update};
+use crate::{
+    ChainError, ChainInfo, Contract, Event, Glimpse, Head, Outgoing, Preparation, Remnant, Undelivered,
+    Update,
+};
 
 /// A chain's client, with the name that deal files use for the chain.
 pub type NamedChain = (String, Arc<dyn Chain>);
@@ -131,6 +134,46 @@ pub trait Chain: Send + Sync {
 
     /// Undoes [`Chain::watch`].
     fn forget(&self, _contract: &Contract) {}
+
+    /// Whether a late call can still land here. Only then are the next four methods used.
+    fn has_soft_deadlines(&self) -> bool {
+        false
+    }
+
+    /// Builds this client's lock in a deal that it is about to sign, and keeps its money for that until
+    /// [`Chain::forget`].
+    async fn prepare(&self, _contract: &Contract) -> Result<Preparation, ChainError> {
+        Ok(Preparation::default())
+    }
+
+    /// Refuses a [`Preparation::handover`] with which this client, as the contract's sender, could not lock.
+    fn check_handover(&self, _contract: &Contract, _handover: &[u8]) -> Result<(), ChainError> {
+        Ok(())
+    }
+
+    /// Gives back what both parties prepared for a contract. It may be given again, with more in it.
+    fn brief(&self, _contract: &Contract, _preparation: &Preparation) {}
+
+    /// The watched contracts that this client's lock can no longer reach: its deadline has passed, and it was never
+    /// sent or has been cancelled for good.
+    fn voided(&self) -> Vec<(DealId, ContractId)> {
+        Vec::new()
+    }
+
+    /// What a person needs to find a watched contract on the chain, as labels and their values.
+    fn references(&self, _contract: &Contract) -> Vec<(String, String)> {
+        Vec::new()
+    }
+
+    /// Where others should pay this client, if that is not its account.
+    async fn receiving_address(&self) -> Result<Option<String>, ChainError> {
+        Ok(None)
+    }
+
+    /// The reverse of [`Chain::parse_account`].
+    fn account_text(&self, account: &[u8]) -> String {
+        hex::encode(account)
+    }
 
     /// An account as users write it.
     fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {

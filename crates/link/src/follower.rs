@@ -3,6 +3,7 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
+use earnest_core::{ContractId, DealId};
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::mpsc;
 
@@ -32,6 +33,8 @@ pub trait Watcher: Send + Sync + 'static {
     fn update(&self, update: Update);
     /// What [`Chain::glimpses`] gave after an update, if it gave anything. The same ones may come again.
     fn glimpsed(&self, _glimpses: Vec<Glimpse>) {}
+    /// The same for [`Chain::voided`].
+    fn voided(&self, _contracts: Vec<(DealId, ContractId)>) {}
     /// The answer to [`Follower::fetch`]. With later updates it leaves no gap.
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>);
     /// The connection is lost, and will be made again.
@@ -165,6 +168,10 @@ impl<W: Watcher> Task<W> {
         self.pause = FIRST_PAUSE;
         self.watcher.update(update);
         self.pass_on_glimpses();
+        let voided = self.chain.voided();
+        if !voided.is_empty() {
+            self.watcher.voided(voided);
+        }
     }
 
     fn pass_on_glimpses(&self) {

@@ -18,5 +18,6 @@ pub use ledger::client::Ledger;
 #[doc(hidden)]
 pub use ledger::{codec, search};
 pub use messages::{
-    ChainError, ChainInfo, Contract, Event, Glimpse, Head, Outgoing, Remnant, Replayed, Undelivered, Update,
+    ChainError, ChainInfo, Contract, Event, Glimpse, Head, Outgoing, Preparation, Remnant, Replayed,
+    Undelivered, Update,
 };

@@ -46,6 +46,23 @@ pub struct Contract {
     pub id: ContractId,
 }
 
+/// What is settled about a contract at signing, on a chain whose locks must be built beforehand.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Preparation {
+    /// What the client needs back after a restart. No other party may see it.
+    pub kept: Vec<u8>,
+    /// What the contract's recipient hands its sender, without which the sender cannot lock.
+    pub handover: Vec<u8>,
+}
+
+impl Preparation {
+    /// One with these parts.
+    pub fn new(kept: Vec<u8>, handover: Vec<u8>) -> Self {
+        Self { kept, handover }
+    }
+}
+
 /// A call to send.
 #[derive(Clone, Debug)]
 pub struct Outgoing {

@@ -6,6 +6,7 @@ mod folder;
 mod net;
 mod paths;
 mod process;
+mod sealed;
 mod system;
 mod token;
 
@@ -23,6 +24,8 @@ pub use process::{
     metrics::serve_metrics,
     signals::{daemon_shutdown_signal, shutdown_signal},
 };
+#[doc(hidden)]
+pub use sealed::Sealed;
 pub use system::{lock, random};
 pub use token::{Bearer, Token};
 pub use tokio_util::sync::CancellationToken;

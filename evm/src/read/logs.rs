@@ -102,7 +102,7 @@ impl Logs {
     /// How many events a leg had logged by the end of a block.
     pub(crate) async fn count(&self, leg: B256, height: u64) -> Result<usize, Error> {
         Ok(match self.code {
-            Code::Swap => {
+            Code::Swap | Code::BitcoinSwap => {
                 deployment::events(deployment::moves_at(&self.rpc, self.contract, leg, height).await?)
             }
             Code::Deals => deployment::status(&self.rpc, self.contract, leg, Some(height)).await?.events,

@@ -1,4 +1,4 @@
-//! One of a deal's contracts, in whichever of the two deployments holds it.
+//! One of a deal's contracts, in whichever deployment holds it.
 
 use std::sync::Arc;
 
@@ -23,6 +23,8 @@ pub(crate) struct Subject {
     pub(crate) contract: Contract,
     pub(crate) held: Held,
     pub(crate) filing: Filing,
+    /// Where a leg is, if it is not in the swap contract.
+    bitcoin_contract: Option<Address>,
 }
 
 impl Subject {
@@ -37,7 +39,8 @@ impl Subject {
             let filing = Filing { id: part.id, end_ms: part.end_ms };
             (Held::Deals(part.into()), filing)
         };
-        Ok(Self { contract: contract.clone(), held, filing })
+        let bitcoin_contract = support::bitcoin_contract(&contract.agreement, contract.id)?;
+        Ok(Self { contract: contract.clone(), held, filing, bitcoin_contract })
     }
 
     pub(crate) fn id(&self) -> B256 {
@@ -51,7 +54,9 @@ impl Subject {
     /// Its logs, given those of the swap contract.
     pub(crate) fn logs(&self, of_swap: &Logs) -> Logs {
         match &self.held {
-            Held::Swap(_) => of_swap.clone(),
+            Held::Swap(leg) => {
+                of_swap.of_other(self.bitcoin_contract.unwrap_or(of_swap.contract), leg.code())
+            }
             Held::Deals(part) => of_swap.of_other(part.layout.address, Code::Deals),
         }
     }

@@ -31,7 +31,7 @@ fn holdings(leg: &Leg, turn: Turn, known: &[KnownAsset]) -> String {
     let level = usize::from(turn.level);
     let amount = |level: usize| U256::from(leg.amounts.get(level).copied().unwrap_or(0));
     let cover = amount(level + 1);
-    let (in_token, in_coin) = match (turn.awaits_secret, leg.side) {
+    let (in_token, in_coin) = match (turn.awaits_secret, leg.side % 2) {
         (true, _) if level == 0 && !leg.token.is_zero() => (amount(0), cover),
         (true, _) => (U256::ZERO, amount(level) + cover),
         // Side 0 holds the cover's own cover over until the level is locked.
@@ -69,7 +69,7 @@ impl Salvager<'_> {
     }
 
     async fn owed(&self, token: Address) -> Result<U256, Error> {
-        deployment::owed(self.rpc, self.settings.contract, self.sender.account, token).await
+        deployment::owed(self.rpc, self.survey.contract, self.sender.account, token).await
     }
 
     /// The deals, those with the nearest deadline first.
@@ -113,7 +113,7 @@ impl Salvager<'_> {
         }
         for token in tokens {
             sentences
-                .extend(self.collector().withdraw(self.settings.contract, Token::at(token), &known).await?);
+                .extend(self.collector().withdraw(self.survey.contract, Token::at(token), &known).await?);
         }
         if let Some(height) = self.survey.cut_off_at.filter(|_| !sentences.is_empty()) {
             sentences
@@ -123,12 +123,12 @@ impl Salvager<'_> {
     }
 
     async fn turn(&self, leg: &Leg) -> Result<Option<Turn>, Error> {
-        Ok(leg.turn(deployment::moves(self.rpc, self.settings.contract, leg.id()).await?))
+        Ok(leg.turn(deployment::moves(self.rpc, self.survey.contract, leg.id()).await?))
     }
 
     /// The call that may pay the account at this turn, if there is one.
     fn next_call(&self, leg: &Leg, turn: Turn, now_ms: u64, secrets: &[[u8; 32]]) -> Option<Intent> {
-        let swap = self.settings.contract;
+        let swap = self.survey.contract;
         let key = usize::from(turn.level);
         let (action, message, deadline_ms) = if now_ms > turn.due_ms {
             (payee(leg, turn) == self.sender.account).then(|| (Action::Settle, leg.settle(swap), None))?

@@ -31,6 +31,7 @@ pub(crate) struct Found {
 }
 
 pub(crate) struct Survey {
+    pub(crate) contract: Address,
     /// Those with the latest calls first.
     pub(crate) legs: Vec<Found>,
     pub(crate) time_ms: u64,
@@ -69,7 +70,7 @@ impl Survey {
             let has_locked = leg.is_locked_by(account, moves);
             legs.push(Found { leg: *leg, moves, secrets, has_locked });
         }
-        Ok(Self { legs, time_ms: tip.time_ms(), cut_off_at: pages.cut_off_at })
+        Ok(Self { contract: source.contract, legs, time_ms: tip.time_ms(), cut_off_at: pages.cut_off_at })
     }
 }
 

@@ -157,6 +157,11 @@ impl Account {
         self.create(Code::Deals).await
     }
 
+    /// The same for the contract that holds swaps against Bitcoin.
+    pub async fn deploy_for_bitcoin(&mut self) -> Result<(Address, Mined), Error> {
+        self.create(Code::BitcoinSwap).await
+    }
+
     /// Requires that these addresses hold the swap contract and the deals contract.
     pub async fn check_deployed(&self, swap: Option<Address>, deals: Option<Address>) -> Result<(), Error> {
         for (address, code) in [(swap, Code::Swap), (deals, Code::Deals)] {
@@ -184,7 +189,7 @@ impl Account {
     }
 
     /// Sends to `to` this account's undelivered payouts in `token` (zero for the native coin), and returns
-    /// their amount. Sends no transaction if there are none. `swap` may be either contract.
+    /// their amount. Sends no transaction if there are none. `swap` may be any of the contracts.
     pub async fn withdraw(&mut self, swap: Address, token: Address, to: Address) -> Result<U256, Error> {
         deployment::verify_either(&self.rpc, swap).await?;
         self.collect(swap, Token::at(token), to).await
@@ -203,8 +208,7 @@ impl Account {
     }
 
     async fn collect(&mut self, contract: Address, token: Token, to: Address) -> Result<U256, Error> {
-        let is_ours =
-            [Code::Swap, Code::Deals].map(Code::hash).contains(&keccak256(self.rpc.code(to).await?));
+        let is_ours = Code::is_known(keccak256(self.rpc.code(to).await?));
         if is_ours || to == token.address() {
             return Err(Error::BadConfig(
                 "what is paid to Earnest's contracts, to the token's own or to the zero address is lost",

@@ -47,9 +47,10 @@ impl Caller {
 
     pub(crate) async fn send(&mut self, intent: Intent) -> Result<(), Error> {
         let Intent { leg, action, message, deadline_ms, cutoff } = intent;
+        let contract = message.to.unwrap_or(self.swap);
         if action.funds().is_some() {
             deployment::verify_chain(&self.rpc, self.chain_id).await?;
-            deployment::verify_code(&self.rpc, self.swap, Code::Swap).await?;
+            deployment::verify_code(&self.rpc, contract, leg.code()).await?;
         }
 
         // In this order, a transaction that is mined meanwhile shows in one check or the other.
@@ -57,7 +58,7 @@ impl Caller {
         if self.is_pending(&message) {
             return Ok(());
         }
-        let moves = deployment::moves(&self.rpc, self.swap, leg.id()).await?;
+        let moves = deployment::moves(&self.rpc, contract, leg.id()).await?;
         if leg.moves_before(action).map_or(moves >= SETTLED, |before| moves % SETTLED > before) {
             return Ok(());
         }

@@ -4,7 +4,7 @@ use alloy_primitives::Address;
 use earnest_core::{Action, Agreement, Call, ContractId, Proof};
 
 use crate::rpc::delivery::Cutoff;
-use crate::{Error, Leg, Message};
+use crate::{Error, Leg, Message, support};
 
 pub(crate) struct Intent {
     pub(crate) leg: Leg,
@@ -24,7 +24,8 @@ impl Intent {
         proof: &Proof,
     ) -> Result<Self, Error> {
         let leg = Leg::of(agreement, contract)?;
-        let message = leg.message(swap, call, proof)?;
+        let message =
+            leg.message(support::bitcoin_contract(agreement, contract)?.unwrap_or(swap), call, proof)?;
         let deadline = agreement.rules.demand(contract, call.action, &call.signers)?.deadline;
         let deadline_ms = (call.action != Action::Settle).then(|| agreement.clock().end_of(deadline));
         Ok(Self { leg, action: call.action, message, deadline_ms, cutoff: None })

@@ -49,6 +49,11 @@ impl Network {
         Ok(self.node.mining(self.banker.lock().await.deploy_deals()).await??.0)
     }
 
+    /// Deploys the contract for swaps against Bitcoin, and returns its address.
+    pub async fn deploy_for_bitcoin(&self) -> Result<Address> {
+        Ok(self.node.mining(self.banker.lock().await.deploy_for_bitcoin()).await??.0)
+    }
+
     /// The rich account's settings for this chain, with times in seconds.
     pub fn config(&self, confirmations: u64, block_interval: u64, inclusion_bound: u64) -> Result<Config> {
         Ok(Config {

@@ -117,7 +117,9 @@ impl AgentService for Control {
 
     async fn propose(&self, request: Request<api::ProposeRequest>) -> Answer<api::ProposeResponse> {
         let mut request = request.into_inner();
-        let (rules, _) = source::read(&self.lookup.handle, request.source.take()).await?;
+        let (rules, _) =
+            source::read(&self.lookup.handle, &source::soft_names(&self.chains), request.source.take())
+                .await?;
         for contact in request.contacts.iter().filter(|contact| !contact.address.is_empty()) {
             self.peers.channel(&contact.address).map_err(Refusal::bad)?;
         }

@@ -9,13 +9,27 @@ use tokio::sync::oneshot;
 
 use crate::{
     driver::handle::Handle,
-    engine::messages::{Payment, Request},
+    engine::{
+        chains::Slot,
+        messages::{Payment, Request},
+    },
     machine::Machine,
     refusal::Refusal,
 };
 
 /// The longest that the caller waits for a block to hold its payment.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// The chain of this name, if it can be used.
+pub(crate) async fn usable_chain(handle: &Handle, chain: &str) -> Result<(Slot, ChainInfo), Refusal> {
+    handle.ask(Request::WarmUp).await?;
+    let name = chain.to_owned();
+    let usable = move |Machine { book, .. }: &Machine| {
+        let slot = book.chains.named(&name)?;
+        book.chains[slot].usable(0).map(|info| (slot, info.clone()))
+    };
+    handle.read(usable).await?
+}
 
 /// An amount of an asset as the user wrote them, on a chain that can be used.
 pub(crate) async fn read(
@@ -24,13 +38,7 @@ pub(crate) async fn read(
     asset: &str,
     amount: &str,
 ) -> Result<(Payment, ChainInfo), Refusal> {
-    handle.ask(Request::WarmUp).await?;
-    let name = chain.to_owned();
-    let usable = move |Machine { book, .. }: &Machine| {
-        let slot = book.chains.named(&name)?;
-        book.chains[slot].usable(0).map(|info| (slot, info.clone()))
-    };
-    let (slot, info) = handle.read(usable).await??;
+    let (slot, info) = usable_chain(handle, chain).await?;
     let symbols =
         || info.known.assets.iter().map(|known| known.symbol.as_str()).collect::<Vec<_>>().join(", ");
     let known = info.known.assets.iter().find(|known| fold_name(&known.symbol) == fold_name(asset));
@@ -64,7 +72,7 @@ pub(crate) async fn send(
     let amount = payment.amount.decimal(payment.asset.decimals).to_string();
     let mut response = api::SendResponse {
         holding: Some(api::Holding { chain: name.clone(), asset: payment.asset.symbol.clone(), amount }),
-        account: hex::encode(&account),
+        account: client.account_text(&account),
         known_as: peers()
             .find(|(_, peer)| peer.key[..] == account)
             .map(|(name, _)| name.clone())

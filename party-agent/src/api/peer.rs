@@ -51,13 +51,19 @@ impl PeerPort {
         &self,
         request: wire::OfferRequest,
         nonce_parts: Option<Vec<Vec<u8>>>,
-    ) -> Result<wire::OfferResponse, Status> {
+        handovers: Vec<wire::Handover>,
+    ) -> Result<wire::OfferFreshResponse, Status> {
         let (id, wants_receipt) = (DealId(sha256(&request.terms)), nonce_parts.is_some());
-        let offer = Offer { id, request, nonce_parts: nonce_parts.unwrap_or_default(), wants_receipt };
+        let offer =
+            Offer { id, request, nonce_parts: nonce_parts.unwrap_or_default(), handovers, wants_receipt };
         let answer = self.handle.ask(messages::Request::Offer(Box::new(offer))).await;
         let lapsed = matches!(answer, Err(Refusal::StartInPast));
+        let mut handovers = Vec::new();
         let (signature, refusal) = match answer {
-            Ok(Reply::Signature(Some(signature))) => (signature.into(), String::new()),
+            Ok(Reply::Signature(Some(assent))) => {
+                handovers = assent.handovers;
+                (assent.signature.into(), String::new())
+            }
             Ok(_) => (Vec::new(), String::new()),
             // Whether a disk is full or how much money there is, is no business of the caller's.
             Err(Refusal::Disk(_) | Refusal::Unrecovered) => {
@@ -71,7 +77,10 @@ impl PeerPort {
             tracing::debug!(deal = %id, refusal, "refused an offer");
         }
         self.crash_points.point();
-        Ok(wire::OfferResponse { signature, refusal, lapsed })
+        Ok(wire::OfferFreshResponse {
+            answer: Some(wire::OfferResponse { signature, refusal, lapsed }),
+            handovers,
+        })
     }
 }
 
@@ -106,7 +115,9 @@ impl PeerService for PeerPort {
     }
 
     async fn offer(&self, request: Request<wire::OfferRequest>) -> Answer<wire::OfferResponse> {
-        self.consider(request.into_inner(), None).await.map(Response::new)
+        Ok(Response::new(
+            self.consider(request.into_inner(), None, Vec::new()).await?.answer.unwrap_or_default(),
+        ))
     }
 }
 
@@ -133,8 +144,7 @@ impl FreshDraftService for PeerPort {
         &self,
         request: Request<wire::OfferFreshRequest>,
     ) -> Answer<wire::OfferFreshResponse> {
-        let wire::OfferFreshRequest { offer, nonce_parts } = request.into_inner();
-        let answer = self.consider(offer.unwrap_or_default(), Some(nonce_parts)).await?;
-        Ok(Response::new(wire::OfferFreshResponse { answer: Some(answer) }))
+        let wire::OfferFreshRequest { offer, nonce_parts, handovers } = request.into_inner();
+        self.consider(offer.unwrap_or_default(), Some(nonce_parts), handovers).await.map(Response::new)
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use earnest_core::{Rules, Scheme, fold_name};
 use earnest_dealfile::{DealFile, KnownChain, Options, Source};
+use earnest_link::NamedChain;
 use earnest_proto::{
     agent::v1::{self as api, propose_request},
     decode_any_deal, decode_deal,
@@ -17,7 +18,33 @@ use crate::{driver::handle::Handle, engine::messages::Request, machine::Machine,
 const SMALL_DEAL_BYTES: usize = 512;
 
 /// The rules of a deal, and what its file's author should be told.
+///
+/// Deadlines are soft where the agent's own chain has them so, whatever a file says. A deal that comes as a message
+/// may also have them on a bundled chain, whose node then plays by those rules.
 pub(crate) async fn read(
+    handle: &Handle,
+    soft_names: &[String],
+    source: Option<propose_request::Source>,
+) -> Result<(Arc<Rules>, Vec<String>), Refusal> {
+    let is_file = matches!(&source, Some(propose_request::Source::File(file)) if file.any_deal().is_none());
+    let (rules, warnings) = read_as_given(handle, source).await?;
+    let (deal, stated) = (rules.deal(), rules.deal().soft_chains());
+    let is_soft = |&chain: &usize| {
+        (stated.contains(chain) && !is_file)
+            || soft_names.iter().any(|name| fold_name(name) == fold_name(&deal.chains[chain].name))
+    };
+    match (0..deal.chains.len()).filter(is_soft).collect() {
+        soft if soft == stated => Ok((rules, warnings)),
+        soft => Ok((Arc::new(rules.with_soft_chains(soft).map_err(Refusal::bad)?), warnings)),
+    }
+}
+
+/// The names of the chains whose deadlines are soft.
+pub(crate) fn soft_names(chains: &[NamedChain]) -> Vec<String> {
+    chains.iter().filter(|(_, chain)| chain.has_soft_deadlines()).map(|(name, _)| name.clone()).collect()
+}
+
+async fn read_as_given(
     handle: &Handle,
     source: Option<propose_request::Source>,
 ) -> Result<(Arc<Rules>, Vec<String>), Refusal> {

@@ -13,9 +13,11 @@ use super::{
     source,
 };
 use crate::{
+    driver::nodes,
     engine::{
         messages::{self, Proposal, Reply},
         recovery::known_deals,
+        trade::Trade,
     },
     machine::Machine,
     offers::{drafting, signing::parse_bid},
@@ -53,7 +55,8 @@ impl TraderService for Trader {
 
     async fn preview(&self, request: Request<api::PreviewRequest>) -> Answer<api::PreviewResponse> {
         let (handle, mut request) = (&self.lookup.handle, request.into_inner().proposal.unwrap_or_default());
-        let (rules, warnings) = source::read(handle, request.source.take()).await?;
+        let (rules, warnings) =
+            source::read(handle, &source::soft_names(&self.chains), request.source.take()).await?;
         let proposal = Proposal { rules, request, random: [0; 32] };
         let draft = move |Machine { book, .. }: &Machine| {
             drafting::preview(book, proposal).map(|deal| Snapshot::of(book, deal))
@@ -75,7 +78,16 @@ impl TraderService for Trader {
         {
             deal.bid = Some(parse_bid(deal, &bid)?);
         }
+        let of_deal = |deal: &Trade| match deal.phase.is_final() {
+            true => deal.references.clone(),
+            false => deal
+                .contracts()
+                .flat_map(|(slot, own)| nodes::references(&*self.chains[slot.0].1, &own))
+                .collect(),
+        };
+        let references = found.as_ref().map_or(Vec::new(), |found| of_deal(&found.deal));
         let respond = move || api::GetStatementResponse {
+            references,
             statement: found.as_ref().ok().map(|snapshot| statement(snapshot, false)),
             entry: Some(entry(found)),
         };
@@ -153,6 +165,18 @@ impl TraderService for Trader {
             }
         }
         Ok(Response::new(response))
+    }
+
+    async fn get_address(&self, request: Request<api::GetAddressRequest>) -> Answer<api::GetAddressResponse> {
+        let (slot, info) = payment::usable_chain(&self.lookup.handle, &request.get_ref().chain).await?;
+        let (chain, client) = self.chains[slot.0].clone();
+        let unavailable = |why: earnest_link::ChainError| Refusal::ChainUnavailable {
+            chain: chain.clone(),
+            why: why.to_string(),
+        };
+        let address = client.receiving_address().await.map_err(unavailable)?;
+        let address = address.unwrap_or_else(|| client.account_text(&info.account));
+        Ok(Response::new(api::GetAddressResponse { chain, address }))
     }
 
     async fn recover(&self, _: Request<api::RecoverRequest>) -> Answer<api::RecoverResponse> {

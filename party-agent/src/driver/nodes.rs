@@ -2,9 +2,11 @@
 
 use std::sync::Arc;
 
+use earnest_core::{ContractId, DealId};
 use earnest_link::{
     Chain, ChainError, ChainInfo, Contract, Event, Follower, Glimpse, Update, Watcher, follow,
 };
+use earnest_proto::agent::v1::Reference;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::crash::{self, CrashPoints};
@@ -37,6 +39,10 @@ impl Watcher for Courier {
 
     fn glimpsed(&self, glimpses: Vec<Glimpse>) {
         self.tell(News::Glimpsed(glimpses));
+    }
+
+    fn voided(&self, contracts: Vec<(DealId, ContractId)>) {
+        self.tell(News::Voided(contracts));
     }
 
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>) {
@@ -81,6 +87,7 @@ impl Node {
                 }
             }
             Task::Watch(contract) => self.chain.watch(&contract),
+            Task::Brief(contract, preparation) => self.chain.brief(&contract, &preparation),
             Task::Forget(contract) => self.chain.forget(&contract),
             Task::NoteDisclosed(contract, action) => self.chain.note_disclosed(&contract, action),
             Task::AskPresent(question) => {
@@ -108,4 +115,12 @@ impl Node {
             }
         }
     }
+}
+
+/// What a contract's chain knows it by.
+pub(crate) fn references(chain: &dyn Chain, contract: &Contract) -> Vec<Reference> {
+    let name = contract.agreement.rules.chain_name(contract.id);
+    let reference =
+        |(label, value)| Reference { contract: contract.id as u32, chain: name.into(), label, value };
+    chain.references(contract).into_iter().map(reference).collect()
 }

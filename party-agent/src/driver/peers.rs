@@ -87,15 +87,18 @@ async fn make(channel: Channel, call: PeerCall) -> Result<PeerReply, Status> {
             let request = wire::GetFreshHashlocksRequest { draft: Some(request) };
             PeerReply::Hashlocks(fresh().get_fresh_hashlocks(request).await?.into_inner().hashlocks)
         }
-        PeerCall::Offer { request, nonce_parts } => {
+        PeerCall::Offer { request, nonce_parts, handovers } => {
             match fresh()
-                .offer_fresh(wire::OfferFreshRequest { offer: Some(request.clone()), nonce_parts })
+                .offer_fresh(wire::OfferFreshRequest { offer: Some(request.clone()), nonce_parts, handovers })
                 .await
             {
                 Err(status) if is_unknown(&status) => {
-                    PeerReply::Offer(plain().offer(request).await?.into_inner())
+                    PeerReply::Offer(plain().offer(request).await?.into_inner(), Vec::new())
                 }
-                answer => PeerReply::Offer(answer?.into_inner().answer.unwrap_or_default()),
+                answer => {
+                    let wire::OfferFreshResponse { answer, handovers } = answer?.into_inner();
+                    PeerReply::Offer(answer.unwrap_or_default(), handovers)
+                }
             }
         }
     })

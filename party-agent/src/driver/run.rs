@@ -22,7 +22,7 @@ use super::{
     crash::CrashPoints,
     disk::{self, Job},
     handle::{Handle, Message},
-    nodes::Node,
+    nodes::{Node, references},
     peers::Peers,
     report,
 };
@@ -227,13 +227,18 @@ impl Driver {
                 });
             }
             Effect::CheckUntouched(id, contracts) => self.check_untouched(id, contracts),
+            Effect::Prepare(id, contracts) => self.prepare(id, contracts),
             Effect::ReadFees(id, contracts) => {
+                let named = contracts
+                    .iter()
+                    .flat_map(|(slot, contract, _)| references(&*self.nodes[slot.0].chain, contract));
+                let named = named.collect();
                 let read = |(slot, contract, heights): (Slot, Contract, Vec<u64>)| {
                     let chain = self.nodes[slot.0].chain.clone();
                     async move { (contract.id, chain.fees_paid(&contract, &heights).await.ok()) }
                 };
                 let reading = futures::future::join_all(contracts.into_iter().map(read));
-                self.spawn(async move { Input::Fees(id, reading.await) });
+                self.spawn(async move { Input::Fees(id, reading.await, named) });
             }
             Effect::LookUpHashlocks(ticket, hashlocks) => {
                 let reader = self.reader.clone();
@@ -251,10 +256,29 @@ impl Driver {
         }
     }
 
+    fn with_clients(&self, contracts: Vec<(Slot, Contract)>) -> Vec<(Slot, Arc<dyn Chain>, Contract)> {
+        contracts
+            .into_iter()
+            .map(|(slot, contract)| (slot, self.nodes[slot.0].chain.clone(), contract))
+            .collect()
+    }
+
+    fn prepare(&self, id: DealId, contracts: Vec<(Slot, Contract)>) {
+        let contracts = self.with_clients(contracts);
+        self.spawn(async move {
+            let mut prepared = Vec::new();
+            for (slot, chain, contract) in contracts {
+                match chain.prepare(&contract).await {
+                    Ok(preparation) => prepared.push((contract.id, preparation)),
+                    Err(error) => return Input::Prepared(id, Err((slot, error))),
+                }
+            }
+            Input::Prepared(id, Ok(prepared))
+        });
+    }
+
     fn check_untouched(&self, id: DealId, contracts: Vec<(Slot, Contract)>) {
-        let with_client =
-            |(slot, contract): (Slot, Contract)| (slot, self.nodes[slot.0].chain.clone(), contract);
-        let contracts: Vec<_> = contracts.into_iter().map(with_client).collect();
+        let contracts = self.with_clients(contracts);
         let mut checking = Box::pin(async move {
             for (slot, chain, contract) in contracts {
                 match chain.is_untouched(&contract).await {

@@ -279,8 +279,15 @@ impl Book {
 
     /// Asks the chains for a deal's events. This waits until the agent signs, since it can cost them a search.
     pub(crate) fn watch(&mut self, id: DealId) {
-        let contracts = self.deals.get(&id).into_iter().flat_map(|deal| deal.contracts());
-        self.effects.extend(contracts.map(|(slot, contract)| Effect::Chain(slot, Task::Watch(contract))));
+        let Some(deal) = self.deals.get(&id) else { return };
+        for (slot, contract) in deal.contracts() {
+            // First, so that a chain's client never searches further back than the signing.
+            let prepared = deal.preparations.iter().filter(|(own, _)| *own == contract.id);
+            self.effects.extend(
+                prepared.map(|(_, own)| Effect::Chain(slot, Task::Brief(contract.clone(), own.clone()))),
+            );
+            self.effects.push(Effect::Chain(slot, Task::Watch(contract)));
+        }
     }
 
     /// Asks for every call to these deals' contracts. Until they are in, the deals' chains show them nothing.

@@ -270,7 +270,12 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
     with_this.add(action);
     let may_go = match queued.gate {
         Gate::Lock if timings.iter().any(|timing| timing.reach.is_none()) => return Verdict::Drop,
-        Gate::Lock => deal.slots().all(|slot| check.answered.contains(&slot)) && present_ms < deadline_ms,
+        Gate::Lock => {
+            let is_soft = deal.agreement.rules.is_soft(queued.call.contract.id);
+            let wait_ms = if is_soft { book.chains[slot].inclusion_bound_ms() } else { 1 };
+            deal.slots().all(|slot| check.answered.contains(&slot))
+                && present_ms.saturating_add(wait_ms) <= deadline_ms
+        }
         Gate::Disclosure if with_this != deal.sent_out => {
             // It must reach every contract that it is bound for, or it is given away for less than its price.
             let bound_for = || deal.in_flight.iter().filter(|flight| flight.action == action);

@@ -82,11 +82,11 @@ fn back_by_ms(book: &Book, deal: &Trade) -> Option<u64> {
     // The first step that is not over. What another party does in it may need an answer by the end of the next.
     let current = timings.iter().map(|timing| timing.closed.saturating_add(1)).min().unwrap_or(1);
     let wanted = deal.with_view(&timings, |view| rules.next_duty(view)).map(|duty| duty.deadline);
-    let step = wanted.unwrap_or(Step::MAX).min(current.saturating_add(1)).min(rules.last_step());
+    let step = wanted.unwrap_or(Step::MAX).min(current.saturating_add(1)).min(rules.closing_step());
     let margin_ms =
         |slot| book.chains[slot].inclusion_bound_ms().saturating_add(book.chains[slot].block_interval_ms());
     let end_ms = deal.agreement.clock().end_of(step);
-    (current <= rules.last_step())
+    (current <= rules.closing_step())
         .then(|| end_ms.saturating_sub(deal.slots().map(margin_ms).max().unwrap_or(0)))
 }
 

@@ -4,7 +4,8 @@ use std::{collections::HashSet, sync::Arc};
 
 use earnest_core::{Action, Agreement, Amount, ContractId, DealId, Party, Rules};
 use earnest_link::{
-    ChainError, ChainInfo, Checkpoint, Contract, Event, Glimpse, KnownAsset, Outgoing, Remnant, Update,
+    ChainError, ChainInfo, Checkpoint, Contract, Event, Glimpse, KnownAsset, Outgoing, Preparation, Remnant,
+    Update,
 };
 use earnest_proto::{agent::v1 as api, peer::v1 as peer};
 
@@ -30,8 +31,10 @@ pub(crate) enum Input {
     Disk(Option<String>),
     /// The answer to [`Effect::CheckUntouched`], for the first contract that was called or could not be read.
     Untouched(DealId, Result<(), (Slot, Option<ChainError>)>),
-    /// The answer to [`Effect::ReadFees`], for each of its contracts.
-    Fees(DealId, Vec<(ContractId, Option<Amount>)>),
+    /// The answer to [`Effect::Prepare`], or why the first contract that failed did.
+    Prepared(DealId, Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>),
+    /// The answer to [`Effect::ReadFees`], for each of its contracts, and what their chains know them by.
+    Fees(DealId, Vec<(ContractId, Option<Amount>)>, Vec<api::Reference>),
     /// The answer to [`Effect::LookUpHashlocks`]: whether any was used.
     HashlocksUsed(Ticket, Result<bool, Refusal>),
     /// The answer to [`Effect::ReadTerms`].
@@ -43,6 +46,7 @@ pub(crate) enum News {
     Connected(ChainInfo),
     Update(Update),
     Glimpsed(Vec<Glimpse>),
+    Voided(Vec<(DealId, ContractId)>),
     Fetched(Vec<Contract>, Vec<Event>),
     Failed(ChainError),
     Present { question: Question, time_ms: Result<u64, ChainError> },
@@ -112,8 +116,16 @@ pub(crate) struct Offer {
     pub(crate) request: peer::OfferRequest,
     /// What the nonce was made from, if the proposer says.
     pub(crate) nonce_parts: Vec<Vec<u8>>,
+    pub(crate) handovers: Vec<peer::Handover>,
     /// Whether to say at once that a new offer has arrived, and not hold the call open for the user's decision.
     pub(crate) wants_receipt: bool,
+}
+
+/// The agent's assent to an offer.
+#[derive(Clone, Debug)]
+pub(crate) struct Assent {
+    pub(crate) signature: [u8; 64],
+    pub(crate) handovers: Vec<peer::Handover>,
 }
 
 /// The answer to a [`Request`].
@@ -123,7 +135,7 @@ pub(crate) enum Reply {
     Summary(Box<api::Summary>),
     Proposed(Box<api::ProposeResponse>),
     /// The agent's signature on an offer, or `None` while its user has not decided.
-    Signature(Option<[u8; 64]>),
+    Signature(Option<Assent>),
     /// The contracts that are being settled.
     Settling(Vec<String>),
     Recovered(Recovered),
@@ -148,6 +160,8 @@ pub(crate) enum Effect {
         call: PeerCall,
     },
     CheckUntouched(DealId, Vec<(Slot, Contract)>),
+    /// In this order.
+    Prepare(DealId, Vec<(Slot, Contract)>),
     /// Each contract comes with the heights of the agent's calls to it.
     ReadFees(DealId, Vec<(Slot, Contract, Vec<u64>)>),
     LookUpHashlocks(Ticket, Vec<[u8; 32]>),
@@ -164,6 +178,7 @@ pub(crate) enum Task {
     Follow(Option<Checkpoint>),
     Fetch(Vec<Contract>),
     Watch(Contract),
+    Brief(Contract, Preparation),
     Forget(Contract),
     NoteDisclosed(Contract, Action),
     AskPresent(Question),
@@ -213,6 +228,7 @@ pub(crate) enum PeerCall {
     Offer {
         request: peer::OfferRequest,
         nonce_parts: Vec<Vec<u8>>,
+        handovers: Vec<peer::Handover>,
     },
 }
 
@@ -222,7 +238,7 @@ pub(crate) enum PeerReply {
     /// `None` from an agent that has no challenge to give.
     Challenge(Option<Vec<u8>>),
     Hashlocks(Vec<Vec<u8>>),
-    Offer(peer::OfferResponse),
+    Offer(peer::OfferResponse, Vec<peer::Handover>),
 }
 
 /// Why a peer gave no answer, in words that are fit to print.

@@ -11,6 +11,7 @@ pub(crate) mod health;
 pub(crate) mod messages;
 pub(crate) mod outbox;
 pub(crate) mod play;
+pub(crate) mod preparations;
 pub(crate) mod purse;
 pub(crate) mod recovery;
 pub(crate) mod trade;

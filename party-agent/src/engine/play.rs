@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use earnest_core::{Action, Amount, ContractId, DealId, Deviation, Duty, Move, Proof, StepName};
 use earnest_link::{Contract, Outgoing};
-use earnest_proto::agent::v1::Phase;
+use earnest_proto::agent::v1::{Phase, Reference};
 
 use super::{
     book::Book,
@@ -57,8 +57,15 @@ pub(crate) fn play(book: &mut Book, most: usize) -> Round {
 /// Whether a lock that an earlier process sent could still land. A restored agent may have had every signature
 /// then, so until this is ruled out it must not drop the deal.
 pub(crate) fn may_have_lock_under_way(deal: &Trade, chains: &Chains, timings: &[Timing]) -> bool {
+    if !deal.is_resumed {
+        return false;
+    }
     let is_unsure = |slot| chains[slot].next_ms() < chains[slot].earlier_sends_land_ms();
-    deal.is_resumed && deal.slots().any(is_unsure) && deal.would_lock(timings)
+    // On a soft chain it may be mined however late.
+    let is_soft_and_open = |contract: &ContractId| deal.may_yet_be_locked(*contract);
+    let in_step_one: Vec<Timing> = timings.iter().map(|&timing| Timing { closed: 0, ..timing }).collect();
+    (deal.slots().any(is_unsure) && deal.would_lock(timings))
+        || deal.locks_wanted(&in_step_one).iter().any(is_soft_and_open)
 }
 
 fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
@@ -78,6 +85,10 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
         }
         (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return book.set_phase(id, phase),
         (Phase::Active, _) if deal.is_over(&timings) => {
+            if (0..deal.history.states().len()).any(|contract| deal.is_left_to_other(contract, &timings)) {
+                deal.problem =
+                    "the other party has not collected what fell to it; nothing there is yours".into();
+            }
             if let Some(missed) = deal.missed_deadline() {
                 tracing::warn!(deal = %id, "{missed}");
                 deal.problem = missed;
@@ -117,7 +128,12 @@ fn finish(book: &mut Book, id: DealId) {
     book.effects.push(Effect::ReadFees(id, contracts));
 }
 
-pub(crate) fn heard_fees(book: &mut Book, id: DealId, fees: &[(ContractId, Option<Amount>)]) {
+pub(crate) fn heard_fees(
+    book: &mut Book,
+    id: DealId,
+    fees: &[(ContractId, Option<Amount>)],
+    references: Vec<Reference>,
+) {
     let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.writing == Some(Writing::Fees)) else {
         return;
     };
@@ -127,6 +143,7 @@ pub(crate) fn heard_fees(book: &mut Book, id: DealId, fees: &[(ContractId, Optio
         *sum = sum.zip(fee).and_then(|(sum, fee)| sum.checked_add(fee));
     }
     deal.fees = by_chain.into_iter().collect();
+    deal.references = references;
     deal.writing = None;
     book.set_phase(id, Phase::Finished);
 }
@@ -241,6 +258,9 @@ fn launch(deal: &mut Trade, identity: &Identity, chosen: Move, timings: &[Timing
     }
     // Only a deviator sends past a deadline, and it means the chain to show that.
     let is_late = deal.timing_of(contract, timings).closed >= duty.deadline;
+    // A soft contract takes a claim however late, and one with an open gate has nothing to give away.
+    let is_late =
+        is_late || (agreement.rules.is_soft(contract) && gate == Gate::Open && action.funds().is_none());
     let call = Outgoing {
         deadline_ms: if is_late { u64::MAX } else { agreement.clock().end_of(duty.deadline) },
         is_open: deal.history.accepted(contract) > 0,
@@ -256,7 +276,8 @@ fn gate(deal: &Trade, chosen: &Move) -> Gate {
     let toys_with_time = |deviation: &Deviation| {
         matches!(deviation, Deviation::Late(_) | Deviation::Stall(_) | Deviation::Random(_))
     };
-    let is_unseen = || !glimpses::is_shown(deal, action);
+    let is_overheard = || deal.agreement.rules.is_soft(duty.contract) && !deal.overheard.is_empty();
+    let is_unseen = || !glimpses::is_shown(deal, action) && !is_overheard();
     match action {
         _ if duty.needs_reach() => Gate::Disclosure,
         _ if deal.player.deviations().iter().any(toys_with_time) => Gate::Open,
@@ -317,7 +338,7 @@ fn next_timer(deal: &Trade, place: usize, timing: Timing, chains: &Chains) -> Op
     let may_stall = !deal.player.deviations().is_empty() && !timing.closing;
     let early_ms = if may_stall { chains[slot].block_interval_ms() } else { 0 };
     let boundary =
-        (timing.closed < deal.agreement.rules.last_step()).then(|| step_over_ms.saturating_sub(early_ms));
+        (timing.closed < deal.agreement.rules.closing_step()).then(|| step_over_ms.saturating_sub(early_ms));
     let is_here = |flight: &&InFlight| deal.link_of(flight.contract).is_some_and(|link| link.slot == slot);
     deal.in_flight.iter().filter(is_here).filter_map(|flight| flight.lost_ms).chain(boundary).min()
 }

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use earnest_core::{
-    Action, Agreement, Amount, ContractId, Decimal, Deviation, Disclosed, Duty, Envelope, History, Party,
-    Player, Set, Sight, Signers, State, Status, View, is_terms_signature, report::Outcome,
+    Action, Agreement, Amount, Call, ContractId, Decimal, Deviation, Disclosed, Duty, Envelope, History,
+    Party, Player, Set, Sight, Signers, State, Status, View, is_terms_signature, report::Outcome,
 };
-use earnest_link::{Contract, Glimpse};
+use earnest_link::{Contract, Glimpse, Preparation};
 use earnest_proto::{
-    agent::v1::{Phase, Summary},
+    agent::v1::{Phase, Reference, Summary},
     deal::v1::Signature,
 };
 
@@ -48,7 +48,14 @@ pub(crate) struct Trade {
     /// `None` where the chain could not tell.
     pub(crate) fees: Vec<(usize, Option<Amount>)>,
 
+    /// What has been settled at signing, for each contract on a chain that asks for it.
+    pub(crate) preparations: Vec<(ContractId, Preparation)>,
+    /// Once it has finished, what its chains know it by.
+    pub(crate) references: Vec<Reference>,
+
     // The rest is not stored.
+    /// The contracts that the agent's own lock can no longer reach.
+    pub(crate) voided: Set,
     pub(crate) links: Vec<Link>,
     /// Whether one of its chains is missing from the configuration.
     pub(crate) lacks_chain: bool,
@@ -108,6 +115,8 @@ pub(crate) struct Link {
     pub(crate) slot: Slot,
     /// Whether the history holds all that the chain has streamed.
     pub(crate) is_synced: bool,
+    /// Whether the chain can mine a lock at any later time, unless it is cancelled.
+    pub(crate) is_soft: bool,
     /// The deal's entry among the chain's timers.
     pub(crate) timer_ms: Option<u64>,
 }
@@ -155,6 +164,9 @@ impl Trade {
             bid: None,
             problem: String::new(),
             fees: Vec::new(),
+            preparations: Vec::new(),
+            references: Vec::new(),
+            voided: Set::default(),
             is_unattended: false,
             links: Vec::new(),
             lacks_chain: false,
@@ -183,7 +195,11 @@ impl Trade {
         let mut missing = Vec::new();
         for chain in self.agreement.rules.chains_of(self.me) {
             match chains.find(self.chain_name(chain)) {
-                Some(slot) => self.links.push(Link { chain, slot, is_synced, timer_ms: None }),
+                Some(slot) => {
+                    let is_soft = chains[slot].fit.has_soft_deadlines
+                        && self.agreement.rules.deal().soft_chains().contains(chain);
+                    self.links.push(Link { chain, slot, is_synced, is_soft, timer_ms: None });
+                }
                 None => missing.push(chain),
             }
         }
@@ -298,9 +314,16 @@ impl Trade {
 
     /// Whether, on what the chains show, the agent would lock something if it had every signature and sound nodes.
     pub(crate) fn would_lock(&self, timings: &[Timing]) -> bool {
+        !self.locks_wanted(timings).is_empty()
+    }
+
+    /// The contracts in which it would.
+    pub(crate) fn locks_wanted(&self, timings: &[Timing]) -> Vec<ContractId> {
         let sound: Vec<Timing> = timings.iter().map(|&timing| Timing { reach: Some(0), ..timing }).collect();
-        let locks = |duty: &Duty| duty.call.action.funds().is_some();
-        self.with_view(&sound, |view| self.agreement.rules.wanted(view).iter().any(locks))
+        let lock = |duty: Duty| duty.call.action.funds().map(|_| duty.contract);
+        self.with_view(&sound, |view| {
+            self.agreement.rules.wanted(view).into_iter().filter_map(lock).collect()
+        })
     }
 
     /// Whether the agent would lock something before any other party has.
@@ -317,9 +340,32 @@ impl Trade {
                 // The time there may have begun again, and the agent puts nothing more in.
                 self.link_of(contract).is_none_or(|link| link.is_synced && state.held().next().is_none())
             } else {
-                rules.is_finished(contract, state, self.timing_of(contract, timings).closed)
+                let is_finished =
+                    rules.is_finished(contract, state, self.timing_of(contract, timings).closed);
+                (is_finished || self.is_left_to_other(contract, timings)) && !self.may_yet_be_locked(contract)
             }
         })
+    }
+
+    /// Whether all that a soft contract holds is the other party's, which need never come for it.
+    pub(crate) fn is_left_to_other(&self, contract: ContractId, timings: &[Timing]) -> bool {
+        let (rules, closed) = (&self.agreement.rules, self.timing_of(contract, timings).closed);
+        let timeout = || rules.open_timeout(contract, &self.history.states()[contract], closed);
+        closed >= rules.closing_step()
+            && timeout().is_some_and(|(sender, _)| sender != self.me)
+            && self.with_view(timings, |view| rules.wanted(view).iter().all(|duty| duty.contract != contract))
+    }
+
+    /// Whether a soft contract would take a lock of the agent's, and its chain has not ruled out that one is mined.
+    pub(crate) fn may_yet_be_locked(&self, contract: ContractId) -> bool {
+        let (rules, state) = (&self.agreement.rules, &self.history.states()[contract]);
+        let is_open = |&(own, action, amount): &(ContractId, Action, Amount)| {
+            let call = Call { action, amount, signers: Signers::none() };
+            own == contract && rules.check(contract, state, 0, Some(self.me), &call).is_ok()
+        };
+        self.link_of(contract).is_some_and(|link| link.is_soft)
+            && !self.voided.contains(contract)
+            && rules.stakes(self.me, None).iter().any(is_open)
     }
 
     /// Whether a chain shows that the agent has played, which it does only once all have signed.
@@ -376,7 +422,14 @@ impl Trade {
     }
 
     pub(crate) fn premium_net(&self) -> Decimal {
-        self.agreement.rules.standing(self.me, &self.states()).premium_net
+        let rules = &self.agreement.rules;
+        if self.phase != Phase::Finished || rules.deal().soft_chains().is_empty() {
+            return rules.standing(self.me, &self.states()).premium_net;
+        }
+        // A premium that the other party has yet to collect is lost all the same.
+        let collected = |(contract, state)| rules.collected(contract, state);
+        let states: Vec<State> = self.history.states().iter().enumerate().map(collected).collect();
+        rules.standing(self.me, &Vec::from_iter(&states)).premium_net
     }
 
     /// How much of the agent's own part went through.
@@ -401,7 +454,7 @@ impl Trade {
             return None;
         }
         let (rules, bids) = (&self.agreement.rules, vec![self.bid; self.me + 1]);
-        let miss = self.history.first_misses(rules.last_step(), &bids)[self.me]?;
+        let miss = self.history.first_misses(rules.closing_step(), &bids)[self.me]?;
         let chain = rules.chain_name(miss.contract);
         Some(format!(
             "this agent missed its deadline for {} on {chain}, in step {}",
@@ -440,8 +493,15 @@ mod tests {
     fn in_a_swap_only_the_first_party_deposits_first() {
         let deposits_first = |me| {
             let mut deal = Trade::new(agreement("two-party"), me, 0);
-            deal.links =
-                [0, 1].map(|chain| Link { chain, slot: Slot(chain), is_synced: true, timer_ms: None }).into();
+            deal.links = [0, 1]
+                .map(|chain| Link {
+                    chain,
+                    slot: Slot(chain),
+                    is_synced: true,
+                    is_soft: false,
+                    timer_ms: None,
+                })
+                .into();
             deal.deposits_first()
         };
         assert_eq!([0, 1].map(deposits_first), [true, false]);

@@ -21,6 +21,9 @@ use crate::{
     refusal::Refusal,
 };
 
+/// In bytes. One on Bitcoin has 65.
+const LONGEST_ACCOUNT: usize = 96;
+
 /// Terms that still lack something. First the others give their accounts and challenges, and then their hashlocks.
 struct Draft {
     terms: Terms,
@@ -139,7 +142,7 @@ impl Draft {
             if self.terms.chains.iter().any(|binding| !binding.accounts.is_empty()) {
                 self.call(book, ticket, party, PeerCall::Identify);
             }
-            if self.terms.rules.key_owners().contains(&party) {
+            if self.terms.rules.key_owners().contains(&party) || secrets::needs_fresh_draft(&self.terms) {
                 self.call(book, ticket, party, PeerCall::Challenge);
             }
         }
@@ -194,7 +197,7 @@ impl Draft {
                     let own = found
                         .accounts
                         .iter()
-                        .find(|own| own.chain_id == binding.id && own.account.len() <= 64);
+                        .find(|own| own.chain_id == binding.id && own.account.len() <= LONGEST_ACCOUNT);
                     // A party needs no account on a chain where it has no contract, and its key stands in for one.
                     let is_needed =
                         place >= rules.deal().chains.len() || rules.chains_of(party).contains(&place);
@@ -208,7 +211,7 @@ impl Draft {
                 self.nonce_parts[party] = fixed(&bytes, "challenge from a peer").map_err(Refusal::bad)?;
             }
             PeerReply::Hashlocks(given) => self.put_hashlocks(party, &given)?,
-            PeerReply::Challenge(None) | PeerReply::Offer(_) => {}
+            PeerReply::Challenge(None) | PeerReply::Offer(..) => {}
         }
         Ok(())
     }

@@ -18,7 +18,8 @@ use super::{
 use crate::{
     engine::{
         book::Book,
-        messages::{Effect, Offer, Reply, Ticket},
+        messages::{Assent, Effect, Offer, Reply, Ticket},
+        preparations,
         trade::{Trade, Writing},
     },
     refusal::Refusal,
@@ -198,6 +199,7 @@ impl Inbox {
         deal.signatures[proposer] = first_signature(offer);
         deal.add_signatures(&offer.request.signatures);
         vet::link(book, &mut deal)?;
+        preparations::take(&mut deal, &book.chains, &offer.handovers)?;
         let secrets =
             secrets::of_offer(&book.identity, self.challenge, &deal.agreement, me, &offer.nonce_parts);
         #[cfg(test)]
@@ -267,7 +269,7 @@ impl Inbox {
         &mut self,
         book: &mut Book,
         id: DealId,
-        answer: Result<Option<[u8; 64]>, Refusal>,
+        answer: Result<Option<Assent>, Refusal>,
     ) {
         for ticket in self.callers.remove(&id).into_iter().flatten() {
             book.reply(ticket, answer.clone().map(Reply::Signature));
@@ -301,7 +303,7 @@ fn first_signature(offer: &Offer) -> Option<[u8; 64]> {
 }
 
 /// What to tell the proposer of a deal, unless that is still open.
-fn answer(book: &Book, id: DealId) -> Option<Result<Option<[u8; 64]>, Refusal>> {
+fn answer(book: &Book, id: DealId) -> Option<Result<Option<Assent>, Refusal>> {
     // An unsigned offer leaves memory only by lapsing.
     let Ok(deal) = book.deal(id) else { return Some(Err(Refusal::StartInPast)) };
     match deal.phase {
@@ -310,7 +312,8 @@ fn answer(book: &Book, id: DealId) -> Option<Result<Option<[u8; 64]>, Refusal>> 
         Phase::Signed if deal.writing == Some(Writing::Activation) => None,
         Phase::Rejected => Some(Err(Refusal::WrongPhase(deal.problem.clone()))),
         Phase::Expired => Some(Err(Refusal::StartInPast)),
-        _ => Some(Ok(deal.signatures[deal.me])),
+        _ => Some(Ok(deal.signatures[deal.me]
+            .map(|signature| Assent { signature, handovers: preparations::handovers(deal) }))),
     }
 }
 

@@ -9,7 +9,9 @@ use super::signing;
 use crate::{
     engine::{
         book::Book,
+        chains::Chains,
         messages::{Effect, Errand, PeerCall, PeerFailure, PeerReply},
+        preparations,
         trade::Trade,
     },
     refusal::{Refusal, printable},
@@ -94,7 +96,11 @@ impl Offering {
         attempt.followed_config = attempt.follows_config;
         attempt.was_complete = deal.is_signed_by_all();
         let nonce_parts = deal.nonce_parts.iter().map(|part| part.to_vec()).collect();
-        let call = PeerCall::Offer { request: request(book, deal), nonce_parts };
+        let call = PeerCall::Offer {
+            request: request(book, deal),
+            nonce_parts,
+            handovers: preparations::handovers(deal),
+        };
         book.effects.push(Effect::Peer { errand: Errand::Offer(id, party), address, call });
     }
 
@@ -105,13 +111,14 @@ impl Offering {
         reply: Result<PeerReply, PeerFailure>,
     ) {
         let Some(mut attempt) = self.attempts.remove(&(id, party)) else { return };
-        let Ok(deal) = book.deal_mut(id) else { return };
+        let Some(deal) = book.deals.get_mut(&id) else { return };
+        let was_signed = deal.signatures[party].is_some();
         let name = deal.agreement.rules.name(party).to_owned();
         let is_deciding = deal.phase == Phase::Signed && deal.giving_up.is_none();
         let (is_settled, problem) = match reply {
-            Ok(PeerReply::Offer(answer)) => {
+            Ok(PeerReply::Offer(answer, handovers)) => {
                 deal.reached = deal.reached.with(party);
-                match take_answer(deal, party, answer) {
+                match take_answer(deal, &book.chains, party, (answer, &handovers)) {
                     Err((phase, why)) => {
                         deal.giving_up = deal.giving_up.or(is_deciding.then_some(phase));
                         (true, why)
@@ -130,6 +137,9 @@ impl Offering {
         };
         if is_deciding {
             deal.problem = problem;
+        }
+        if !was_signed && deal.signatures[party].is_some() && !deal.preparations.is_empty() {
+            book.watch(id);
         }
         if !is_settled {
             self.retries.insert((book.now_ms.saturating_add(attempt.pause_ms), id, party));
@@ -157,7 +167,12 @@ impl Offering {
 }
 
 /// Takes a party's answer. The result says whether it has signed, or else how and why it ends the offer.
-fn take_answer(deal: &mut Trade, party: Party, answer: wire::OfferResponse) -> Result<bool, (Phase, String)> {
+fn take_answer(
+    deal: &mut Trade,
+    chains: &Chains,
+    party: Party,
+    (answer, handovers): (wire::OfferResponse, &[wire::Handover]),
+) -> Result<bool, (Phase, String)> {
     let rules = deal.agreement.rules.clone();
     let refused = |why: &str| (Phase::Rejected, format!("{} refused: {}", rules.name(party), printable(why)));
     if answer.lapsed {
@@ -166,6 +181,11 @@ fn take_answer(deal: &mut Trade, party: Party, answer: wire::OfferResponse) -> R
         return Err(refused(&answer.refusal));
     } else if answer.signature.is_empty() {
         return Ok(false);
+    }
+    if deal.signatures[party].is_none() {
+        let unusable =
+            |why| (Phase::Rejected, format!("{}'s signature cannot be used: {why}", rules.name(party)));
+        preparations::take(deal, chains, handovers).map_err(unusable)?;
     }
     deal.add_signatures(&[Signature { party: party as u32, signature: answer.signature }]);
     deal.signatures[party].map(|_| true).ok_or_else(|| refused("the agent at its address has another key"))

@@ -65,6 +65,12 @@ pub(crate) fn opens_own_hashlocks(identity: &Identity, terms: &Terms, me: Party,
             .eq(keys.map(|key| terms.hashlocks[key]))
 }
 
+/// Whether every party must be shown that the draft is new. Bitcoin cannot be asked whether a contract was ever
+/// called, so an agent that had forgotten these terms could be made to escrow again under a secret that is out.
+pub(crate) fn needs_fresh_draft(terms: &Terms) -> bool {
+    !terms.rules.deal().soft_chains().is_empty()
+}
+
 /// How the agent has the secrets of an offer, if it has them and they can have served in no other deal.
 pub(crate) fn of_offer(
     identity: &Identity,
@@ -82,7 +88,7 @@ pub(crate) fn of_offer(
     let own = keys_of(terms, me).count();
     let is_fresh =
         || nonce_parts.get(me).is_some_and(|part| *part == challenge) && nonce_of(nonce_parts) == terms.nonce;
-    if own == 0 || own == terms.hashlocks.len() || is_fresh() {
+    if ((own == 0 || own == terms.hashlocks.len()) && !needs_fresh_draft(terms)) || is_fresh() {
         Ok(Secrets::FromDraft)
     } else {
         Err(Refusal::StaleDraft)

@@ -4,8 +4,8 @@
 
 use std::{cmp::Ordering, collections::BTreeMap};
 
-use earnest_core::{Amount, DealId, Decimal, Deviation, Player, sign_terms};
-use earnest_link::ChainError;
+use earnest_core::{Amount, ContractId, DealId, Decimal, Deviation, Player, sign_terms};
+use earnest_link::{ChainError, Contract, Preparation};
 use earnest_proto::agent::v1::{Phase, Play};
 
 use super::{unbacked, vet::vet};
@@ -15,6 +15,7 @@ use crate::{
         chains::Slot,
         funds,
         messages::{Effect, Payment, Purpose, Reply, Task, Ticket},
+        preparations,
         trade::{Trade, Writing},
     },
     refusal::{Refusal, printable},
@@ -72,6 +73,8 @@ pub(crate) enum Origin {
 struct Attempt {
     origin: Origin,
     intent: Intent,
+    /// The contracts for which chains may be keeping coins.
+    prepared: Vec<(Slot, Contract)>,
     signature: Option<[u8; 64]>,
 }
 
@@ -107,7 +110,7 @@ impl Signing {
                 Err(Refusal::Overloaded("it is signing this deal already"))
             }
             Ok(deal) if deal.phase == Phase::Offered => {
-                self.attempts.insert(id, Attempt { origin, intent, signature: None });
+                self.attempts.insert(id, Attempt { origin, intent, prepared: Vec::new(), signature: None });
                 return self.await_balances(book, id, Spending::Signature(id));
             }
             Ok(deal) if deal.has_signed() && !matches!(deal.phase, Phase::Rejected | Phase::Expired) => {
@@ -199,7 +202,6 @@ impl Signing {
         id: DealId,
         result: Result<(), (Slot, Option<ChainError>)>,
     ) {
-        let Some(attempt) = self.attempts.get_mut(&id) else { return };
         let checked = result.map_err(|(slot, error)| match (&book.chains[slot], error) {
             (chain, Some(error)) => chain.unavailable(error),
             (chain, None) => Refusal::Unfit {
@@ -207,10 +209,42 @@ impl Signing {
                 why: "their contract has been called already".into(),
             },
         });
-        match checked.and_then(|()| commit(book, id, std::mem::take(&mut attempt.intent))) {
-            Ok(signature) => attempt.signature = Some(signature),
+        match checked.and_then(|()| unprepared(book, id)) {
+            Ok(contracts) if contracts.is_empty() => self.conclude(book, id, Ok(())),
+            Ok(contracts) => {
+                self.attempts.entry(id).and_modify(|attempt| attempt.prepared = contracts.clone());
+                book.effects.push(Effect::Prepare(id, contracts));
+            }
             Err(refusal) => self.end(id, Err(refusal)),
         }
+    }
+
+    pub(crate) fn heard_prepared(
+        &mut self,
+        book: &mut Book,
+        id: DealId,
+        result: Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>,
+    ) {
+        let prepared = result.map_err(|(slot, error)| book.chains[slot].unavailable(error));
+        let kept =
+            prepared.and_then(|prepared| book.deal_mut(id).map(|deal| preparations::keep(deal, prepared)));
+        self.conclude(book, id, kept);
+    }
+
+    /// Writes the deal with its signature, if all has gone well so far.
+    fn conclude(&mut self, book: &mut Book, id: DealId, so_far: Result<(), Refusal>) {
+        let Some(attempt) = self.attempts.get_mut(&id) else { return };
+        match so_far.and_then(|()| commit(book, id, std::mem::take(&mut attempt.intent))) {
+            Ok(signature) => attempt.signature = Some(signature),
+            Err(refusal) => self.fail(book, id, refusal),
+        }
+    }
+
+    /// Ends an attempt, and frees whatever the chains have kept for it.
+    fn fail(&mut self, book: &mut Book, id: DealId, refusal: Refusal) {
+        let prepared = self.attempts.get_mut(&id).map(|attempt| std::mem::take(&mut attempt.prepared));
+        prepared.into_iter().flatten().for_each(|(slot, contract)| book.ask(slot, Task::Forget(contract)));
+        self.end(id, Err(refusal));
     }
 
     /// Lets the signature out, now that it is on disk. `may_have_played` says that an earlier process may have
@@ -224,7 +258,7 @@ impl Signing {
     ) {
         let signature =
             self.attempts.get(&id).and_then(|attempt| attempt.signature).filter(|_| result.is_ok());
-        let Ok(deal) = book.deal_mut(id) else { return self.end(id, Err(Refusal::no_deal(id))) };
+        let Ok(deal) = book.deal_mut(id) else { return self.fail(book, id, Refusal::no_deal(id)) };
         deal.writing = None;
         deal.signatures[deal.me] = signature;
         if signature.is_some() {
@@ -239,7 +273,10 @@ impl Signing {
             book.release(id);
             book.touch(id);
         }
-        self.end(id, result);
+        match result {
+            Ok(()) => self.end(id, Ok(())),
+            Err(refusal) => self.fail(book, id, refusal),
+        }
     }
 
     /// Sets money aside for a payment, by the same balances as a deal's.
@@ -260,6 +297,17 @@ impl Signing {
         self.await_balances(book, id, Spending::Bid(ticket, id, amount));
         Ok(())
     }
+}
+
+/// The contracts that their chains must prepare, unless the deal would be refused in any case.
+fn unprepared(book: &mut Book, id: DealId) -> Result<Vec<(Slot, Contract)>, Refusal> {
+    let contracts = preparations::contracts(book.deal(id)?);
+    if !contracts.is_empty() {
+        vet(book, book.deal(id)?)?;
+        unbacked::make_way_for(book, id)?;
+        funds::check(book.deal(id)?, &book.chains)?;
+    }
+    Ok(contracts)
 }
 
 /// Sets the deal's money and time aside, and writes it with the signature that is returned.

@@ -90,7 +90,7 @@ fn premium_reasons(history: &History, me: usize) -> Vec<String> {
 /// What happens next, and the chain time by which it does.
 fn next(snapshot: &Snapshot, rules: &Rules) -> (String, u64) {
     let (deal, clock) = (&snapshot.deal, snapshot.deal.agreement.clock());
-    let end_ms = clock.end_of(rules.last_step());
+    let end_ms = clock.end_of(rules.closing_step());
     match deal.phase {
         Phase::Offered => ("you accept or reject it".into(), clock.start_ms),
         Phase::Signed => {

@@ -92,6 +92,14 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
          after signing, or losing the data folder costs what going offline does"
             .to_owned()
     });
+    let soft = deal.links.iter().filter(|link| link.is_soft).map(|link| {
+        format!(
+            "on {} a call counts only once it is mined, and a secret is public from when it is sent, so an agent that \
+             stops before then cannot raise its fee and can lose its asset; your keys alone cannot find this deal \
+             there, so back up after signing",
+            deal.chain_name(link.chain)
+        )
+    });
     api::Statement {
         if_completed: on_wire(&summary.if_completed),
         most_lost_online: on_wire(&summary.most_lost_online),
@@ -101,7 +109,7 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
         parties: snapshot.parties(),
         deal: Some(encode_any_deal(rules.deal())),
         start_ms: clock.start_ms,
-        warnings: is_tight.then_some(tight).into_iter().chain(salted).collect(),
+        warnings: is_tight.then_some(tight).into_iter().chain(salted).chain(soft.take(1)).collect(),
         online_until_ms,
         longest_absence_ms,
         locked_until_ms,
@@ -198,6 +206,10 @@ mod tests {
                     vary!(percentage => rate.push('1'), rounds => *rounds += 1);
                     transfers
                 }
+                (_, Some(wire::any_deal::Kind::SoftSwap(wire::SoftSwap { swap, chains }))) => {
+                    vary!(soft => chains[0] ^= 1, soft => chains.push(1));
+                    &mut swap.as_mut().unwrap().transfers[..]
+                }
                 (Some(wire::deal::Kind::Auction(open)), _) => {
                     auction = Some(open);
                     &mut []
@@ -233,8 +245,12 @@ mod tests {
     #[test]
     fn every_field_that_bears_on_money_or_time_changes_the_statement() {
         let mut tried = std::collections::BTreeSet::new();
-        for (example, _) in earnest_dealfile::EXAMPLES {
-            let sample = agreement(example);
+        let hard = agreement("two-party");
+        let rules = Arc::new(hard.rules.with_soft_chains(earnest_core::Set::below(1)).unwrap());
+        let soft =
+            Arc::new(earnest_proto::seal_terms(earnest_core::Terms { rules, ..(**hard).clone() }).unwrap());
+        let samples = earnest_dealfile::EXAMPLES.iter().map(|(example, _)| (*example, agreement(example)));
+        for (example, sample) in samples.chain([("a soft swap", soft)]) {
             let mut terms = wire::Terms::decode(sample.encoded()).unwrap();
             terms.chains[0].accounts = (0..sample.keys.len() as u8).map(|party| vec![party]).collect();
             let terms = (terms, wire::AnyDeal::decode(sample.encoded()).unwrap().kind);
@@ -250,7 +266,7 @@ mod tests {
             }
         }
         let wanted = "account amount asset ceiling chain_id coin decimals delta_ms from hedged key leader lot lot_amount name percentage \
-                      premium pricing rate reserve round rounds scheme start_ms symbol to token";
+                      premium pricing rate reserve round rounds scheme soft start_ms symbol to token";
         let missing: Vec<_> = wanted.split(' ').filter(|field| !tried.contains(field)).collect();
         assert!(missing.is_empty(), "no valid terms differed in {missing:?}");
     }

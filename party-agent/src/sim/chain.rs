@@ -36,6 +36,7 @@ pub(super) struct SimChain {
     pub(super) included: Vec<Included>,
     /// While the agent's view lags, the height that it is stuck at.
     pub(super) lagging_at: Option<u64>,
+    pub(super) is_soft: bool,
 }
 
 fn down() -> ChainError {
@@ -44,7 +45,7 @@ fn down() -> ChainError {
 
 impl SimChain {
     /// `accounts` has the agent's first. Each comes with what it owns of every asset.
-    pub(super) fn new(name: &str, accounts: &[([u8; 32], u32)]) -> Self {
+    pub(super) fn new(name: &str, accounts: &[([u8; 32], u32)], is_soft: bool) -> Self {
         let asset =
             |symbol: &str| AssetEntry { symbol: symbol.into(), decimals: DECIMALS, faucet: Decimal::ZERO };
         let coin = name.to_uppercase();
@@ -74,6 +75,7 @@ impl SimChain {
             node: Some(node),
             included: Vec::new(),
             lagging_at: None,
+            is_soft,
         }
     }
 

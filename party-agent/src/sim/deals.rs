@@ -77,6 +77,21 @@ fn auction(rng: &mut SmallRng) -> String {
     )
 }
 
+/// A swap that a soft chain can hold. `soft` says which chains are.
+pub(super) fn soft_swap(rng: &mut SmallRng, soft: [bool; 2]) -> Arc<Rules> {
+    let mut text = swap(rng, "kind = 'two-party'", &[(0, 1), (1, 0)], false);
+    for (name, is_soft) in CHAINS.into_iter().zip(soft) {
+        write!(text, "[chain.{name}]\nsoft_deadlines = {is_soft}\n").unwrap();
+    }
+    parse(rng, &text, DELTA_MS)
+}
+
+fn parse(rng: &mut SmallRng, text: &str, delta_ms: u64) -> Arc<Rules> {
+    let options = Options { unhedged: rng.random_bool(0.1), delta_ms: Some(delta_ms), ..Options::default() };
+    let source = Source::new("simulated", text.as_bytes()).unwrap();
+    DealFile::parse(&source, &options).unwrap_or_else(|error| panic!("{error}\n{text}")).rules
+}
+
 /// `may_be_tight` allows a Δ that leaves no room for any mishap.
 pub(super) fn random(rng: &mut SmallRng, may_be_tight: bool) -> Arc<Rules> {
     let is_odd = rng.random_bool(0.2);
@@ -101,7 +116,5 @@ pub(super) fn random(rng: &mut SmallRng, may_be_tight: bool) -> Arc<Rules> {
         6 => delta_ms += 777,
         _ => {}
     }
-    let options = Options { unhedged: rng.random_bool(0.1), delta_ms: Some(delta_ms), ..Options::default() };
-    let source = Source::new("simulated", text.as_bytes()).unwrap();
-    DealFile::parse(&source, &options).unwrap_or_else(|error| panic!("{error}\n{text}")).rules
+    parse(rng, &text, delta_ms)
 }

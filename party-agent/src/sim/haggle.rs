@@ -55,8 +55,9 @@ pub(super) struct Intention {
 }
 
 impl Intention {
-    pub(super) fn random(rng: &mut SmallRng, at_ms: u64, may_be_tight: bool) -> Self {
-        let rules = deals::random(rng, may_be_tight);
+    pub(super) fn random(rng: &mut SmallRng, at_ms: u64, may_be_tight: bool, soft: [bool; 2]) -> Self {
+        let is_soft = soft.contains(&true);
+        let rules = if is_soft { deals::soft_swap(rng, soft) } else { deals::random(rng, may_be_tight) };
         Self {
             agent: rng.random_range(0..rules.deal().parties.len()),
             agent_proposes: rng.random_bool(0.4),
@@ -64,7 +65,7 @@ impl Intention {
             temper: *[Temper::Fair, Temper::Fair, Temper::Unfair, Temper::Unfair, Temper::Thieving]
                 .choose(rng)
                 .unwrap(),
-            is_old_fashioned: rng.random_bool(0.25),
+            is_old_fashioned: rng.random_bool(0.25) && !is_soft,
             at_ms,
             rules,
         }
@@ -281,7 +282,7 @@ impl Haggle {
             (_, PeerCall::Hashlocks { request, .. }) => PeerReply::Hashlocks(
                 request.keys.iter().map(|_| self.known.new_hashlock(rng).to_vec()).collect(),
             ),
-            (Errand::Offer(id, party), PeerCall::Offer { request, nonce_parts }) => {
+            (Errand::Offer(id, party), PeerCall::Offer { request, nonce_parts, .. }) => {
                 if self.affairs.iter().all(|affair| affair.rivals.agreement.id() != id) {
                     let terms = open_terms(&request.terms).unwrap();
                     let place = self
@@ -290,16 +291,14 @@ impl Haggle {
                         .position(|(_, intention)| intention.rules.deal() == terms.rules.deal());
                     // The agent stored it just before it died, and nobody else remembers asking for it.
                     let Some((_, intention)) = place.map(|place| self.proposed.remove(place)) else {
-                        return PeerReply::Offer(wire::OfferResponse {
-                            refusal: "no".into(),
-                            ..Default::default()
-                        });
+                        let refusal = wire::OfferResponse { refusal: "no".into(), ..Default::default() };
+                        return PeerReply::Offer(refusal, Vec::new());
                     };
                     self.add(rng, terms, &intention, nonce_parts, trace);
                 }
                 let affair =
                     self.affairs.iter_mut().find(|affair| affair.rivals.agreement.id() == id).unwrap();
-                PeerReply::Offer(affair.answer(&self.known, party, rng, trace.now_ms))
+                PeerReply::Offer(affair.answer(&self.known, party, rng, trace.now_ms), Vec::new())
             }
             (errand, call) => panic!("{call:?} is not expected for {errand:?}"),
         }
@@ -345,6 +344,7 @@ impl Affair {
             id,
             request,
             nonce_parts: self.nonce_parts.clone(),
+            handovers: Vec::new(),
             wants_receipt: !self.is_old_fashioned,
         };
         self.offering = Some(Some(process.ask(Request::Offer(Box::new(offer)))));

@@ -37,9 +37,12 @@ pub(super) enum Kind {
     Underpriced,
     /// The rivals' secrets and votes show in unconfirmed blocks, which are then replaced.
     ReplacedBlocks,
+    /// What is sent to a soft chain stays in its pool.
+    FeeSpike,
 }
 
 impl Kind {
+    /// Those that any chain can have.
     pub(super) const ALL: [Self; 17] = [
         Self::Kill,
         Self::TornWrite,
@@ -79,6 +82,7 @@ impl Kind {
             Self::MissingHeader => "missing header",
             Self::Underpriced => "underpriced",
             Self::ReplacedBlocks => "replaced blocks",
+            Self::FeeSpike => "fee spike",
         }
     }
 
@@ -132,6 +136,7 @@ impl Plan {
         rng: &mut SmallRng,
         is_mild: bool,
         publishes_late_calls: bool,
+        has_soft_chain: bool,
         busy_ms: &[u64],
     ) -> Self {
         // Where a late call is published, nothing can save a secret that is held up after it has left, or that was
@@ -145,7 +150,8 @@ impl Plan {
             other => other,
         };
         let count = rng.random_range(1..=3);
-        let kinds: Vec<Kind> = Kind::ALL.choose_multiple(rng, count).copied().map(possible).collect();
+        let mut kinds: Vec<Kind> = Kind::ALL.choose_multiple(rng, count).copied().map(possible).collect();
+        kinds.extend(has_soft_chain.then_some(Kind::FeeSpike));
         let mut plan = Self { timed: Vec::new(), aimed: Vec::new(), is_mild };
         for _ in 0..rng.random_range(1..=4) {
             let spread_ms = *[8000, 20_000, 8 * DELTA_MS].choose(rng).unwrap();

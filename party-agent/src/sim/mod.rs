@@ -13,6 +13,7 @@ mod judge;
 mod mishaps;
 mod process;
 mod rival;
+mod soft;
 mod stream;
 mod tests;
 mod trace;

@@ -2,13 +2,15 @@
 
 use std::collections::{BTreeMap, VecDeque};
 
-use earnest_link::{ChainError, Outgoing, codec};
+use earnest_core::{Action, ContractId, DealId};
+use earnest_link::{ChainError, Contract, Outgoing, Preparation, codec};
 use earnest_proto::open_terms;
 use rand::{Rng, rngs::SmallRng};
 
 use super::{
     chain::{BLOCK_MS, CHAINS, SimChain},
     disk::SimDisk,
+    soft,
     stream::{Flow, Stream},
     trace::Trace,
 };
@@ -16,6 +18,7 @@ use crate::{
     Config, Identity,
     engine::{
         chains::{ChainState, Slot},
+        fit::Fit,
         messages::{Effect, Errand, Input, News, PeerCall, Reply, Request, Task, Ticket},
     },
     machine::{Machine, Setup},
@@ -41,6 +44,8 @@ pub(super) struct Link {
     pub(super) refuses_fees: bool,
     /// How long a send takes to reach the node.
     pub(super) delay_ms: u64,
+    /// On a soft chain, how long what is sent waits in the pool.
+    pub(super) stranding_ms: u64,
 }
 
 /// Transactions on their way to a node. They arrive whatever becomes of the process.
@@ -48,6 +53,8 @@ pub(super) struct Packet {
     pub(super) arrives_ms: u64,
     pub(super) chain: usize,
     pub(super) transactions: Vec<earnest_proto::ledger::v1::Transaction>,
+    /// On a soft chain, the contract that it would lock.
+    pub(super) lock: Option<(DealId, ContractId)>,
 }
 
 /// What a process reaches.
@@ -70,6 +77,8 @@ pub(super) struct Process {
     /// The monotonic clock, which stands still while the machine sleeps.
     pub(super) clock_ms: u64,
     streams: Vec<Stream>,
+    /// The contracts that each chain's client looks after.
+    pub(super) watched: [Vec<Contract>; 2],
     /// Inputs that are on their way, each with when it comes by that clock.
     arriving: VecDeque<(u64, Input)>,
     tickets: u64,
@@ -83,12 +92,18 @@ impl Process {
         disk: &SimDisk,
         challenge: [u8; 32],
         flaw: Option<Flaw>,
+        chains: &[SimChain],
     ) -> Self {
+        let state = |chain: &SimChain| {
+            let mut fit = Fit::default();
+            fit.has_soft_deadlines = chain.is_soft;
+            ChainState::new(chain.info.known.name.clone(), 2048, fit)
+        };
         let (writer, stored) = Writer::open(Box::new(disk.clone())).expect("the store opens after any fault");
         let setup = Setup {
             config: config.clone(),
             identity: identity.clone(),
-            chains: CHAINS.map(|name| ChainState::new(name.into(), 2048, Default::default())).into(),
+            chains: chains.iter().map(state).collect(),
             deals: record::decode_all(&stored.live, &identity.public_key()),
             checkpoints: stored.checkpoints,
             disk_trouble: writer.trouble().map(str::to_owned),
@@ -105,6 +120,7 @@ impl Process {
             writer,
             clock_ms: 0,
             streams,
+            watched: Default::default(),
             arriving: VecDeque::new(),
             tickets: 0,
             replies: BTreeMap::new(),
@@ -172,6 +188,10 @@ impl Process {
             Effect::Chain(slot, task) => self.ask_node(slot, task, around),
             Effect::Peer { errand, call, .. } => around.peer_calls.push((errand, call)),
             Effect::CheckUntouched(id, _) => self.tell(Input::Untouched(id, Ok(())), 0),
+            Effect::Prepare(id, contracts) => {
+                let prepared = contracts.iter().map(|(_, contract)| (contract.id, Preparation::default()));
+                self.tell(Input::Prepared(id, Ok(prepared.collect())), around.rng.random_range(0..3) * 100);
+            }
             Effect::LookUpHashlocks(ticket, hashlocks) => {
                 let is_used = self.writer.reader().read(|read| tables::is_any_used(read, &hashlocks));
                 self.tell(Input::HashlocksUsed(ticket, is_used), 0);
@@ -203,7 +223,13 @@ impl Process {
                 return;
             }
             Task::Fetch(contracts) => return self.streams[slot.0].wanted.extend(contracts),
-            Task::Watch(_) | Task::Forget(_) | Task::NoteDisclosed(..) => return,
+            Task::Watch(contract) => return self.watched[slot.0].push(contract),
+            Task::Forget(gone) => {
+                let is_other =
+                    |own: &Contract| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id);
+                return self.watched[slot.0].retain(is_other);
+            }
+            Task::Brief(..) | Task::NoteDisclosed(..) => return,
             Task::AskPresent(question) if link.tells_no_time => {
                 News::Present { question, time_ms: Err(ChainError::Silent) }
             }
@@ -245,9 +271,29 @@ impl Process {
                     call.contract.id
                 ),
             );
-            let expires_ms = if around.publishes_late_calls { u64::MAX } else { call.deadline_ms };
+            let expires_ms =
+                if around.publishes_late_calls || chain.is_soft { u64::MAX } else { call.deadline_ms };
             transactions
                 .push(codec::call_body(&chain.info.account, call, expires_ms, around.rng.random()).sign(key));
+        }
+        if chain.is_soft {
+            chain.shown_height()?;
+            let pool = |(call, transaction): (&Outgoing, _)| {
+                if soft::is_too_late(call, chain) {
+                    return Some("its deadline has passed or is too near".into());
+                }
+                // The inclusion bound is the promise that a first reveal is not stranded.
+                let is_first_reveal =
+                    matches!(call.call.action, Action::Reveal { .. }) && call.deadline_ms < u64::MAX;
+                around.packets.push(Packet {
+                    arrives_ms: around.now_ms + if is_first_reveal { 0 } else { link.stranding_ms },
+                    chain: slot.0,
+                    transactions: vec![transaction],
+                    lock: call.call.action.funds().map(|_| (call.contract.agreement.id(), call.contract.id)),
+                });
+                None
+            };
+            return Ok(calls.iter().zip(transactions).map(pool).collect());
         }
         if !link.loses_sends && link.delay_ms == 0 {
             return chain.submit(transactions, around.now_ms);
@@ -257,6 +303,7 @@ impl Process {
                 arrives_ms: around.now_ms + link.delay_ms,
                 chain: slot.0,
                 transactions,
+                lock: None,
             });
         }
         if around.rng.random_bool(0.5) { Err(ChainError::Silent) } else { Ok(vec![None; calls.len()]) }

@@ -173,6 +173,14 @@ impl Rivals {
                 calls.push((thief, contract, call, proof, false));
             }
         }
+        // What has fallen to them on a soft chain they collect in the end, whatever else they have left undone.
+        for (contract, sight) in
+            sights.iter().enumerate().filter(|(_, own)| own.closed >= rules.closing_step())
+        {
+            let timeout = rules.open_timeout(contract, sight.state, sight.closed + 1);
+            let own = timeout.filter(|(sender, _)| *sender != self.agent);
+            calls.extend(own.map(|(sender, call)| (sender, contract, call, Proof::default(), false)));
+        }
         let mut replaced = Vec::new();
         for (sender, contract, call, proof, forges) in calls {
             let is_recent =

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, ops::Range, panic::AssertUnwindSafe};
 
-use super::{judge::Verdict, mishaps::Kind, process::Flaw, trace::Trace, world::World};
+use super::{judge::Verdict, mishaps::Kind, process::Flaw, soft, trace::Trace, world::World};
 
 const USUAL_SEEDS: Range<u64> = 0..400;
 
@@ -18,10 +18,9 @@ fn chosen_seeds() -> Option<Range<u64>> {
     Some(first.parse().unwrap()..end.parse().unwrap())
 }
 
-#[test]
-fn the_agent_keeps_its_money_through_every_seed() {
-    let (seeds, tells_story) =
-        (chosen_seeds().unwrap_or(USUAL_SEEDS), std::env::var_os("EARNEST_TRACE").is_some());
+/// Requires that every seed passes, and returns how often each thing happened.
+fn run_all(seeds: &Range<u64>) -> BTreeMap<&'static str, u64> {
+    let tells_story = std::env::var_os("EARNEST_TRACE").is_some();
     let (mut counts, mut failures) = (BTreeMap::<&str, u64>::new(), Vec::new());
     for seed in seeds.clone() {
         let (verdict, trace) = run(seed, None, tells_story);
@@ -34,6 +33,21 @@ fn the_agent_keeps_its_money_through_every_seed() {
     }
     println!("seeds {seeds:?}: {counts:#?}");
     assert!(failures.is_empty(), "these seeds fail: {failures:?}");
+    counts
+}
+
+#[test]
+fn the_agent_keeps_its_money_on_soft_chains() {
+    let counts = run_all(&(soft::FIRST_SEED..soft::FIRST_SEED + 300));
+    for kind in ["fee spike", "cancelled lock", "late lock", "recover", "glimpse", "PHASE_FINISHED"] {
+        assert!(counts.contains_key(kind), "no run had a {kind}");
+    }
+}
+
+#[test]
+fn the_agent_keeps_its_money_through_every_seed() {
+    let seeds = chosen_seeds().unwrap_or(USUAL_SEEDS);
+    let counts = run_all(&seeds);
     let deals = [
         "two-party swap",
         "multi-party swap",

@@ -15,6 +15,7 @@ use super::{
     mishaps::{Kind, Mishap, Plan},
     process::{Flaw, Link, Packet, Process, Surroundings},
     rival::Knowledge,
+    soft,
     stream::Flow,
     trace::Trace,
 };
@@ -59,11 +60,17 @@ impl World {
     pub(super) fn new(seed: u64, flaw: Option<Flaw>, trace: Trace) -> Self {
         let mut rng = SmallRng::seed_from_u64(seed);
         let (is_mild, publishes_late_calls) = (rng.random_bool(0.5), rng.random_bool(0.4));
+        let soft = match seed {
+            soft::FIRST_SEED.. => *[[true, false], [false, true], [true, true]].choose(&mut rng).unwrap(),
+            _ => [false; 2],
+        };
+        let has_soft_chain = soft.contains(&true);
+        let publishes_late_calls = publishes_late_calls || has_soft_chain;
         let begins_ms: Vec<u64> =
             (0..rng.random_range(1..=2)).map(|_| rng.random_range(3..15) * BLOCK_MS).collect();
         let mut intentions: Vec<_> =
-            begins_ms.iter().map(|&at_ms| Intention::random(&mut rng, at_ms, !is_mild)).collect();
-        let mishaps = Plan::new(&mut rng, is_mild, publishes_late_calls, &begins_ms);
+            begins_ms.iter().map(|&at_ms| Intention::random(&mut rng, at_ms, !is_mild, soft)).collect();
+        let mishaps = Plan::new(&mut rng, is_mild, publishes_late_calls, has_soft_chain, &begins_ms);
         let conditions = Conditions {
             is_mild,
             has_forgotten: mishaps.has(Kind::forgets),
@@ -80,7 +87,7 @@ impl World {
         let rivals = keys.iter().map(|key| (key.verifying_key().to_bytes(), 1_000_000));
         let accounts: Vec<_> = [(identity.public_key(), funds)].into_iter().chain(rivals).collect();
         Self {
-            chains: CHAINS.map(|name| SimChain::new(name, &accounts)).into(),
+            chains: [0, 1].map(|place| SimChain::new(CHAINS[place], &accounts, soft[place])).into(),
             seen: [0; 2],
             haggle: Haggle::new(Knowledge { keys, secrets: Default::default() }, intentions),
             packets: Vec::new(),
@@ -200,8 +207,14 @@ impl World {
 
     fn start(&mut self) {
         self.trace.note("start", format_args!(""));
-        self.process =
-            Some(Process::start(&self.config, &self.identity, &self.disk, self.rng.random(), self.flaw));
+        self.process = Some(Process::start(
+            &self.config,
+            &self.identity,
+            &self.disk,
+            self.rng.random(),
+            self.flaw,
+            &self.chains,
+        ));
         self.haggle.offer_again(&mut self.rng, &mut self.trace);
     }
 
@@ -222,6 +235,9 @@ impl World {
             let creep = u64::from(now_ms.is_multiple_of(3 * BLOCK_MS));
             chain.lagging_at =
                 lags.then(|| chain.lagging_at.map_or(u64::MAX, |height| height + creep).min(chain.height()));
+        }
+        if now_ms.is_multiple_of(BLOCK_MS) {
+            (0..self.chains.len()).for_each(|place| self.cancel_overdue(place));
         }
         for packet in self.packets.extract_if(.., |packet| packet.arrives_ms <= now_ms) {
             let _lost_if_the_node_is_down = self.chains[packet.chain].submit(packet.transactions, now_ms);
@@ -245,9 +261,28 @@ impl World {
         }
     }
 
+    fn hears(&self, place: usize) -> bool {
+        self.link(place).flow == Flow::Free && !self.is_on(|mishap| mishap.kind == Kind::Sleep)
+    }
+
+    /// Does what a soft chain's client does at each block.
+    fn cancel_overdue(&mut self, place: usize) {
+        let chain = &self.chains[place];
+        let is_tended = chain.is_soft && chain.node.is_some() && self.hears(place);
+        let Some(process) = self.process.as_mut().filter(|_| is_tended) else { return };
+        let voided = soft::cancel_overdue(
+            &process.watched[place],
+            chain,
+            &mut self.packets,
+            &mut self.rng,
+            &mut self.trace,
+        );
+        process.tell(Input::Chain(Slot(place), News::Voided(voided)), 0);
+    }
+
     /// Tells the agent of a call in a block that will be replaced, if it is there to hear of it.
     fn show_unconfirmed(&mut self, place: usize, glimpse: Glimpse) {
-        let hears = self.link(place).flow == Flow::Free && !self.is_on(|mishap| mishap.kind == Kind::Sleep);
+        let hears = self.hears(place);
         let Some(process) = self.process.as_mut().filter(|_| hears) else { return };
         self.trace.note(
             "glimpse",
@@ -310,24 +345,22 @@ impl World {
             () if is_on(Kind::RateLimit) || self.mishaps.timed.iter().any(has_woken) => Flow::Trickling,
             () => Flow::Free,
         };
-        let is_holding_up = |mishap: &&Mishap| {
-            mishap.kind == Kind::LateSends
-                && mishap.strikes(place)
-                && (mishap.from_ms..mishap.until_ms).contains(&self.trace.now_ms)
+        let left_ms = |kind: Kind| {
+            let is_it = |mishap: &&Mishap| {
+                mishap.kind == kind
+                    && mishap.strikes(place)
+                    && (mishap.from_ms..mishap.until_ms).contains(&self.trace.now_ms)
+            };
+            self.mishaps.timed.iter().find(is_it).map_or(0, |mishap| mishap.until_ms - self.trace.now_ms)
         };
-        let delay_ms = self
-            .mishaps
-            .timed
-            .iter()
-            .find(is_holding_up)
-            .map_or(0, |mishap| mishap.until_ms - self.trace.now_ms);
         Link {
             flow,
             loses_sends: is_on(Kind::LostSends),
             tells_no_time: is_on(Kind::NoTime),
             limits_rate: is_on(Kind::RateLimit),
             refuses_fees: is_on(Kind::Underpriced),
-            delay_ms,
+            delay_ms: left_ms(Kind::LateSends),
+            stranding_ms: left_ms(Kind::FeeSpike),
         }
     }
 

@@ -1,16 +1,13 @@
 //! The agent's key, and the secrets that follow from it.
 //!
 //! The key file is one line: `earnest-key 1 plain SEED`, or `earnest-key 1 sealed SALT NONCE CIPHERTEXT`,
-//! in hex. A sealed seed is under XChaCha20-Poly1305, keyed by Argon2id (64 MiB, 3 passes, 1 lane).
+//! in hex. [`Sealed`] says how a seed is encrypted.
 
 use std::{fmt, path::Path};
 
-use argon2::{Algorithm, Argon2, Params, Version};
-use chacha20poly1305::{KeyInit, XChaCha20Poly1305, aead::Aead};
 use earnest_core::{Key, sha256};
-use earnest_service::{random, read_private, write_private};
+use earnest_service::{Sealed, random, read_private, write_private};
 use ed25519_dalek::SigningKey;
-use hex::FromHex;
 use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
@@ -34,13 +31,6 @@ pub(crate) fn is_sealed(file: &[u8]) -> bool {
     file.starts_with(b"earnest-key 1 sealed ")
 }
 
-fn cipher(passphrase: &[u8], salt: &[u8; 16]) -> Option<XChaCha20Poly1305> {
-    let mut key = Zeroizing::new([0; 32]);
-    let argon = Argon2::new(Algorithm::Argon2id, Version::V0x13, Params::new(64 << 10, 3, 1, Some(32)).ok()?);
-    argon.hash_password_into(passphrase, salt, &mut *key).ok()?;
-    XChaCha20Poly1305::new_from_slice(&*key).ok()
-}
-
 impl Identity {
     /// Makes a key in a folder that has none, encrypted if there is a passphrase.
     pub fn create(home: &Home, passphrase: Option<&[u8]>) -> Result<Self, AgentError> {
@@ -54,11 +44,8 @@ impl Identity {
         let seed = Zeroizing::new(random::<32>()?);
         let mut line = Zeroizing::new(String::with_capacity(256));
         if let Some(passphrase) = passphrase {
-            let (salt, nonce) = (random::<16>()?, random::<24>()?);
-            let sealed =
-                cipher(passphrase, &salt).and_then(|cipher| cipher.encrypt(&nonce.into(), &seed[..]).ok());
-            let parts = [&salt[..], &nonce, &sealed.ok_or(AgentError::WrongPassphrase)?].map(hex::encode);
-            line.extend(["earnest-key 1 sealed ", &parts.join(" "), "\n"]);
+            let sealed = Sealed::new(&seed[..], passphrase)?.ok_or(AgentError::WrongPassphrase)?;
+            line.push_str(&format!("earnest-key 1 sealed {sealed}\n"));
         } else {
             line.extend(["earnest-key 1 plain ", &Zeroizing::new(hex::encode(&seed[..])), "\n"]);
         }
@@ -87,14 +74,14 @@ impl Identity {
         match words[..] {
             ["earnest-key", "1", "plain", text] if hex::decode_to_slice(text, &mut *seed).is_ok() => {}
             ["earnest-key", "1", "sealed", salt, nonce, sealed] => {
-                let (Ok(salt), Ok(nonce), Ok(sealed)) =
-                    (<[u8; 16]>::from_hex(salt), <[u8; 24]>::from_hex(nonce), <[u8; 48]>::from_hex(sealed))
+                // A seed and its tag.
+                let Some(sealed) =
+                    Sealed::parse([salt, nonce, sealed]).filter(|_| sealed.len() == 2 * (32 + 16))
                 else {
                     return Ok(None);
                 };
-                let cipher = cipher(passphrase.ok_or(AgentError::NeedsPassphrase)?, &salt);
-                let opened = cipher.and_then(|cipher| cipher.decrypt(&nonce.into(), &sealed[..]).ok());
-                seed.copy_from_slice(&Zeroizing::new(opened.ok_or(AgentError::WrongPassphrase)?));
+                let opened = sealed.open(passphrase.ok_or(AgentError::NeedsPassphrase)?);
+                seed.copy_from_slice(&opened.ok_or(AgentError::WrongPassphrase)?);
             }
             _ => return Ok(None),
         }

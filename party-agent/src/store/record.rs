@@ -4,7 +4,12 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use earnest_core::{Deviation, Disclosed, Memory, Player, Set, Stamp, sha256};
-use earnest_proto::{agent::v1::Phase, deal::v1::Call, decode_call, encode_call, open_terms};
+use earnest_link::Preparation;
+use earnest_proto::{
+    agent::v1::{Phase, Reference},
+    deal::v1::Call,
+    decode_call, encode_call, open_terms,
+};
 use prost::Message;
 
 use super::tables::{Record, RecordKey, key_of};
@@ -54,6 +59,21 @@ struct StoredDeal {
     recovered: bool,
     #[prost(bool, tag = "18")]
     is_unattended: bool,
+    /// Only until the deal has ended.
+    #[prost(message, repeated, tag = "20")]
+    preparations: Vec<StoredPreparation>,
+    #[prost(message, repeated, tag = "21")]
+    references: Vec<Reference>,
+}
+
+#[derive(Message)]
+struct StoredPreparation {
+    #[prost(uint32, tag = "1")]
+    contract: u32,
+    #[prost(bytes = "vec", tag = "2")]
+    kept: Vec<u8>,
+    #[prost(bytes = "vec", tag = "3")]
+    handover: Vec<u8>,
 }
 
 #[derive(Message)]
@@ -82,7 +102,16 @@ pub(crate) fn encode(deal: &Trade) -> Record {
         call: encode_call(&entry.call, &entry.proof),
         rejection: entry.result.as_ref().err().cloned(),
     });
+    let preparations = deal.preparations.iter().filter(|_| !deal.phase.is_final()).map(|(contract, own)| {
+        StoredPreparation {
+            contract: *contract as u32,
+            kept: own.kept.clone(),
+            handover: own.handover.clone(),
+        }
+    });
     let record = StoredDeal {
+        preparations: preparations.collect(),
+        references: deal.references.clone(),
         terms: deal.agreement.encoded().to_vec(),
         phase: deal.phase.into(),
         proposer: deal.proposer as u32,
@@ -159,6 +188,10 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
     let fees = record.fees.into_iter().map(|(chain, fee)| (chain as usize, fee.parse().ok()));
     deal.fees = fees.filter(|(chain, _)| *chain < deal.agreement.chains.len()).collect();
     deal.forgotten = record.forgotten_chains.into_iter().map(|chain| chain as usize).collect();
+    let preparation =
+        |own: StoredPreparation| (own.contract as usize, Preparation::new(own.kept, own.handover));
+    deal.preparations = record.preparations.into_iter().map(preparation).collect();
+    deal.references = record.references;
     for stored in record.calls {
         let (contract, sender) = (stored.contract as usize, stored.sender.map(|party| party as usize));
         let (stamp, (call, proof)) =

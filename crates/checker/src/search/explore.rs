@@ -79,13 +79,28 @@ pub(super) fn explore(model: &mut Model<'_>) -> Result<Reached, Gap> {
     let store = &mut model.store;
     let nothing_due = store.cube((0..store.variables()).map(|var| (var, !DUE)));
     let mut set = store.cube((0..store.variables()).map(|var| (var, ABSENT)));
-    let mut within = Vec::new();
+    let (mut within, mut before) = (Vec::new(), set);
     for rules in &model.steps {
+        before = set;
         set = mark_due(store, rules, set);
         set = Saturation::new(store, &rules.moves).close(store, 0, set);
         within.push(set);
         set = store.and(set, nothing_due);
         store.meter.check()?;
+    }
+    // A soft contract never closes, so the search may stop only where one more step would change nothing.
+    let rules = model.layout.rules;
+    if let Some(soft) = (0..rules.sites().len()).find(|&contract| rules.is_soft(contract)) {
+        if set != before {
+            model.doubt.get_or_insert_with(|| Gap::NeverCloses(rules.contract_name(soft)));
+        }
+        // A play does not end where a compliant party has a call to make. The state after that call is among these.
+        set = model
+            .steps
+            .last()
+            .iter()
+            .flat_map(|rules| &rules.owed)
+            .fold(set, |set, owed| store.minus(set, owed.1));
     }
     Ok(Reached { within, last: set })
 }

@@ -10,5 +10,6 @@ mod scenarios;
 mod sealed;
 mod search;
 mod soak;
+mod soft;
 mod sweep;
 mod unreduced;

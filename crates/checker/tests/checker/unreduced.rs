@@ -17,6 +17,7 @@ use crate::{
     deals::{auction, complete, example, parse, swap, text},
     mistakes::{mistaken, two_rounds},
     search::findings,
+    soft::{PLACEMENTS, soft},
 };
 
 const MOST_CONTRACTS: usize = 4;
@@ -34,6 +35,8 @@ struct World {
     /// The calls in flight that land in this step, and those that may land in the next.
     in_flight: [u64; 2],
     disclosed: Disclosed,
+    /// The secrets that the coalition has shown outside any block.
+    overheard: Set,
 }
 
 /// Whether the party's view of a contract may fall behind. Its calls are delayed either way.
@@ -55,8 +58,10 @@ struct Search<'a> {
     /// In this step: what a contract accepts in a state.
     accepted: FxHashMap<(ContractId, u32), Accepted>,
     /// In this step: for a view and a delay, the calls that are wanted and what is then disclosed.
-    wanted: FxHashMap<([u32; MOST_CONTRACTS], Disclosed, Step), (u64, Disclosed)>,
+    wanted: FxHashMap<Question, (u64, Disclosed)>,
 }
+
+type Question = ([u32; MOST_CONTRACTS], Disclosed, Set, Step);
 
 fn every_order(parties: usize) -> Vec<Signers> {
     let mut orders = vec![Signers::none()];
@@ -126,7 +131,7 @@ impl<'a> Search<'a> {
     /// The party sends what it wants, sure that it will land within `delay` steps.
     fn act(&mut self, world: World, delay: Step) -> World {
         let &mut (calls, disclosed) =
-            self.wanted.entry((world.seen, world.disclosed, delay)).or_insert_with(|| {
+            self.wanted.entry((world.seen, world.disclosed, world.overheard, delay)).or_insert_with(|| {
                 let (closed, reach) = (self.step - 1, Some(self.step + delay));
                 let sight = |&state: &u32| Sight {
                     state: &self.states[state as usize],
@@ -141,7 +146,7 @@ impl<'a> Search<'a> {
                     me: self.me,
                     sights: &sights,
                     disclosed,
-                    overheard: Set::default(),
+                    overheard: world.overheard,
                     bid: self.bid,
                 };
                 for duty in self.rules.wanted(&view) {
@@ -166,6 +171,10 @@ impl<'a> Search<'a> {
 
     fn successors(&mut self, world: World) -> Vec<World> {
         let mut next = Vec::new();
+        // Where anyone may present a secret, the coalition's doing so covers this.
+        if !self.rules.deal().soft_chains().is_empty() && self.rules.key_owners()[0] != self.me {
+            next.push(self.act(World { overheard: Set::below(1), ..world }, 0));
+        }
         for &contract in self.rules.contracts_of(self.me) {
             let accepted = self.accepted(contract, world.on_chain[contract]);
             let landed = |mut world: World, id: usize| {
@@ -197,7 +206,7 @@ impl<'a> Search<'a> {
 
     fn standings(mut self) -> BTreeSet<Standing> {
         let mut ends = vec![World::default()];
-        for step in 1..=self.rules.last_step() + 1 {
+        for step in 1..=self.rules.closing_step() + 1 {
             (self.step, self.accepted, self.wanted) = (step, FxHashMap::default(), FxHashMap::default());
             // By the start of a step, the party has seen all of the one before.
             let caught_up =
@@ -211,7 +220,14 @@ impl<'a> Search<'a> {
             ends = reached.into_iter().filter(|world| world.in_flight[0] == 0).collect();
         }
         let standing = |on_chain: &[u32; MOST_CONTRACTS]| {
-            let states: Vec<&State> = on_chain.iter().map(|&state| &self.states[state as usize]).collect();
+            let collected = |(contract, &state): (ContractId, &u32)| {
+                let state = &self.states[state as usize];
+                let timeout = self.rules.open_timeout(contract, state, self.step);
+                let is_coalitions = timeout.is_some_and(|(sender, _)| sender != self.me);
+                if is_coalitions { self.rules.collected(contract, state) } else { state.clone() }
+            };
+            let states: Vec<State> = on_chain.iter().enumerate().map(collected).collect();
+            let states: Vec<&State> = states.iter().collect();
             assert!(states.iter().all(|state| state.held().next().is_none()));
             self.rules.standing(self.me, &states)
         };
@@ -231,6 +247,15 @@ fn assert_same_payoffs(deal: &Rehearsal, views: Views) {
 fn two_party_swaps() {
     for deal in [example("two-party"), parse(text("two-party"), true, None), two_rounds(["500", "70"])] {
         assert_same_payoffs(&deal, Views::Lagging);
+    }
+}
+
+#[test]
+fn soft_deadlines() {
+    for chains in PLACEMENTS {
+        assert_same_payoffs(&soft(chains, false), Views::Lagging);
+        assert_same_payoffs(&soft(chains, true), Views::Lagging);
+        assert_same_payoffs(&mistaken(&soft(chains, false), Mistake::NoStepAfterSecret), Views::Lagging);
     }
 }
 

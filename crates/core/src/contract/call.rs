@@ -79,6 +79,11 @@ pub enum Action {
         /// The party that is ready.
         voter: Party,
     },
+    /// On a chain with soft deadlines: end the leg, because the move that should have followed a lock is overdue.
+    Timeout {
+        /// The level of that lock. Its owner takes all that the contract holds.
+        level: usize,
+    },
 }
 
 /// The two kinds of money in a contract.
@@ -107,8 +112,14 @@ impl Action {
             | Self::Reveal { .. }
             | Self::Settle
             | Self::Open { .. }
-            | Self::LevelVote { .. } => None,
+            | Self::LevelVote { .. }
+            | Self::Timeout { .. } => None,
         }
+    }
+
+    /// Whether it is a [`Action::Timeout`].
+    pub fn is_timeout(self) -> bool {
+        matches!(self, Self::Timeout { .. })
     }
 
     /// The bidder whose bid this action locks, openly or sealed.
@@ -149,7 +160,8 @@ impl Action {
             | Self::OpeningPremium { .. }
             | Self::Commit { .. }
             | Self::Open { .. }
-            | Self::LevelPremium { .. } => None,
+            | Self::LevelPremium { .. }
+            | Self::Timeout { .. } => None,
         }
     }
 

@@ -90,6 +90,18 @@ pub enum Mistake {
     VoteWithoutDeposits,
     /// A deposit for a vote is refunded although the vote never came.
     UnvotedLevelRefunded,
+    /// The answer to a late escrow on a soft chain 0 gets no extra step.
+    NoStepAfterFirstEscrow,
+    /// The answer to a late escrow on a soft chain 1 gets no extra step.
+    NoStepAfterSecondEscrow,
+    /// The answer to a late secret on a soft chain 1 gets no extra step.
+    NoStepAfterSecret,
+    /// A party waits a step before it sends a timeout.
+    SlowTimeout,
+    /// A party deposits on a soft chain however late it is.
+    LateDeposit,
+    /// A soft contract takes a timeout in the step in which the awaited move is still due.
+    EarlyTimeout,
 }
 
 /// The mistake that a set of rules was built with, if any.

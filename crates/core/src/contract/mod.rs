@@ -10,4 +10,5 @@ pub(crate) mod protocol;
 pub(crate) mod rules;
 pub mod secp;
 pub(crate) mod state;
+mod timeouts;
 pub(crate) mod watch;

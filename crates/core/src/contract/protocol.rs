@@ -47,7 +47,8 @@ pub struct Demand {
     pub sender: Option<Party>,
     /// The amount that it must bring. For a bid or an opening, the least.
     pub amount: Amount,
-    /// The last step in which it is accepted.
+    /// The last step in which it is accepted. On a chain with soft deadlines, the step by which it is due: it is
+    /// accepted later too, until a timeout is. A timeout is accepted from that step on.
     pub deadline: Step,
 }
 

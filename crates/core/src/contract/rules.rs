@@ -47,6 +47,13 @@ impl Rules {
         Ok(Self::compile(Deal { kind, ..self.deal.clone() }, self.flaw)?.with_unit_name(self.unit_name()))
     }
 
+    /// The same deal with soft deadlines on just these chains.
+    pub fn with_soft_chains(&self, chains: Set) -> Result<Self, DealError> {
+        let mut deal = self.deal.clone();
+        deal.set_soft_chains(chains)?;
+        Ok(Self::compile(deal, self.flaw)?.with_unit_name(self.unit_name()))
+    }
+
     fn compile(deal: Deal, flaw: Flaw) -> Result<Self, DealError> {
         deal.check()?;
         let unit = Unit::new(&deal.chains)?;
@@ -115,7 +122,7 @@ impl Rules {
         &self.legs
     }
 
-    /// The last deadline. After it, `Settle` empties every contract.
+    /// The last deadline. After it, `Settle` empties every contract, or on a soft chain a timeout does.
     pub fn last_step(&self) -> Step {
         self.protocol.last_step()
     }
@@ -183,8 +190,12 @@ impl Rules {
             Err(Rejection::WrongSender)
         } else if state.has(call.action) && !mistake!(self.flaw, RepeatedCall) {
             Err(Rejection::AlreadyDone)
-        } else if step > demand.deadline && !mistake!(self.flaw, NoDeadline) {
+        } else if step > demand.deadline && !self.is_soft(contract) && !mistake!(self.flaw, NoDeadline) {
             Err(Rejection::PastDeadline)
+        } else if call.action.is_timeout()
+            && step < demand.deadline - Step::from(mistake!(self.flaw, EarlyTimeout))
+        {
+            Err(Rejection::NothingDue)
         } else if is_bid && call.amount < demand.amount && !mistake!(self.flaw, BidBelowReserve) {
             Err(Rejection::BelowReserve)
         } else if is_bid && call.amount > ceiling() && !mistake!(self.flaw, BidAboveCeiling) {
@@ -232,7 +243,8 @@ impl Rules {
         !self.due(contract, state, step).iter().all(is_ignored)
     }
 
-    /// Whether a contract is empty and will stay so, now that every step through `closed` is over.
+    /// Whether a contract is empty and will stay so, now that every step through `closed` is over. A soft contract
+    /// that was never called can still take a late first lock, which is its owner's affair alone.
     pub fn is_finished(&self, contract: ContractId, state: &State, closed: Step) -> bool {
         contract >= self.sites.len()
             || (state.held().next().is_none()

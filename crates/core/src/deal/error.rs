@@ -54,6 +54,8 @@ pub enum DealError {
     DepositsGrow { percent: Decimal, percent_that_works: Decimal },
     #[error("past premium round {most} the deposits are too small to shrink any further")]
     DepositsTooSmall { most: usize },
+    #[error("{what} cannot run on {chain}, whose deadlines are soft")]
+    NeedsHardDeadlines { what: String, chain: String },
 }
 
 /// A name in quotes, and its code points where the eye cannot tell them.
@@ -85,6 +87,7 @@ impl DealError {
             Self::BadName { name }
             | Self::AmbiguousNames { name, .. }
             | Self::LookAlikeNames { name, .. }
+            | Self::NeedsHardDeadlines { chain: name, .. }
             | Self::Unreachable { to: name, .. } => Subject::Name(name),
             Self::BadDelta => Subject::Setting("delta"),
             Self::NotTwoParty => Subject::Setting("kind"),
@@ -131,6 +134,9 @@ impl DealError {
                 format!("write premium = \"{percent_that_works}%\" or less, or use one premium round")
             }
             Self::DepositsTooSmall { most } => format!("write premium_rounds = {most}"),
+            Self::NeedsHardDeadlines { .. } => {
+                "use a two-party swap with one premium round there, or another chain".into()
+            }
         }
     }
 }

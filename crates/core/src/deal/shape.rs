@@ -1,6 +1,6 @@
 //! A deal: who gives what to whom, before it is bound to keys and a start time.
 
-use crate::{Amount, DealError, Decimal, Party, deal::names, limits};
+use crate::{Amount, DealError, Decimal, Party, Set, deal::names, limits};
 
 /// The economic terms of a deal.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -76,6 +76,8 @@ pub enum Kind {
     SealedAuction(SealedAuction),
     /// A multi-party swap whose premiums are covered by smaller ones.
     Bootstrapped(Bootstrapped),
+    /// A two-party swap of which one chain or both have soft deadlines, as Bitcoin has.
+    SoftSwap(SoftSwap),
 }
 
 /// A swap between party 0, who holds the secret, and party 1.
@@ -87,6 +89,23 @@ pub struct TwoParty {
     pub rounds: usize,
     /// The premium on a premium, as a fraction. More than one round needs it.
     pub rate: Option<Decimal>,
+}
+
+/// A two-party swap on a chain that can refuse a move for being early, and never for being late.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct SoftSwap {
+    /// The swap, which has one premium round.
+    pub swap: TwoParty,
+    /// The places in [`Deal::chains`] of the chains whose deadlines are soft.
+    pub chains: Set,
+}
+
+impl SoftSwap {
+    /// That swap, with soft deadlines on these chains.
+    pub fn new(swap: TwoParty, chains: Set) -> Self {
+        Self { swap, chains }
+    }
 }
 
 /// A strongly connected set of transfers.

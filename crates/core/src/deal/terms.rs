@@ -112,7 +112,7 @@ impl Terms {
         (0..self.keys.len()).find(|&party| self.account(chain, party) == account)
     }
 
-    /// What the deal's chains need to be agreed beyond their identities. If there is any, the first is
+    /// What the deal's chains need to be agreed beyond their identities. The first may be
     /// [`secp::ANNEX`]. Each other is a chain's identity followed by the address of the contract that holds the deal there.
     pub fn annexes(&self) -> &[ChainBinding] {
         self.chains.get(self.rules.deal().chains.len()..).unwrap_or_default()
@@ -124,10 +124,10 @@ impl Terms {
     }
 
     fn has_sound_annexes(&self) -> bool {
-        let Some((_, others)) = self.annexes().split_first() else { return true };
+        let others = &self.annexes()[usize::from(self.secp_addresses().is_some())..];
         let chains = &self.chains[..self.rules.deal().chains.len()];
         let is_address = |bytes: &Vec<u8>| bytes.len() == secp::ADDRESS_BYTES;
-        self.secp_addresses().is_some_and(|all| all.len() == self.keys.len() && all.iter().all(is_address))
+        self.secp_addresses().is_none_or(|all| all.len() == self.keys.len() && all.iter().all(is_address))
             && others.len() <= chains.len()
             && others.iter().all(|annex| {
                 annex.accounts.is_empty()

@@ -89,6 +89,7 @@ impl Rules {
                 format!("presents {} on {}{signed}", self.key_name(key), self.contract_name(contract))
             }
             (Action::Settle, _) => format!("settles {}", self.contract_name(contract)),
+            (Action::Timeout { .. }, _) => format!("sends the timeout of {}", self.contract_name(contract)),
             (Action::LevelPremium { level, .. }, _) => {
                 let name = self.contract_name(contract);
                 format!("deposits a level-{level} premium of {} on {name}", money(Funds::Premium))
@@ -149,7 +150,8 @@ impl Rules {
             | Action::Settle
             | Action::Commit { .. }
             | Action::Open { .. }
-            | Action::LevelVote { .. } => "it was no premium".into(),
+            | Action::LevelVote { .. }
+            | Action::Timeout { .. } => "it was no premium".into(),
         }
     }
 }

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Action, Amount, Call, Clock, ContractId, Disclosed, Party, Payout, Proof, Rejection, Rules, Set, Sight,
-    State, Status, Step, StepName, View,
+    Action, Amount, Call, Clock, ContractId, Disclosed, Duty, Party, Payout, Proof, Rejection, Rules, Set,
+    Sight, State, Status, Step, StepName, View,
     judge::{
         audit::Audit,
         balance::{Opening, Stake},
@@ -189,13 +189,15 @@ impl History {
         stakes
     }
 
-    /// The stakes that a `Settle` after the last step would pay out, if nothing else happened first.
+    /// The stakes that a `Settle` or a timeout after the last step would pay out, if nothing else happened first.
     fn collectable(&self) -> FxHashSet<(ContractId, Action)> {
-        let after = self.rules.last_step().saturating_add(1);
         let mut collectable = FxHashSet::default();
         for (contract, state) in self.states.iter().enumerate() {
-            let payouts = self.rules.apply(contract, &mut state.clone(), after, None, &Call::settle());
-            collectable.extend(payouts.iter().flatten().map(|payout| (contract, payout.stake)));
+            let after = self.rules.collected(contract, state);
+            let is_paid = |stake: &Action| after.get(*stake).is_some_and(|fact| !fact.is_held());
+            collectable.extend(
+                state.held().map(|fact| fact.call.action).filter(is_paid).map(|stake| (contract, stake)),
+            );
         }
         collectable
     }
@@ -236,12 +238,18 @@ impl History {
         states
     }
 
+    /// Whether a timeout was beaten by the late move that it was meant to shut out.
+    fn lost_race(&self, duty: &Duty, after: &State) -> bool {
+        let open = || self.rules.open_timeout(duty.contract, after, duty.deadline);
+        duty.call.action.is_timeout() && open().is_none_or(|(_, call)| call != duty.call)
+    }
+
     /// For each party, the first call that compliant play asked of it and that never landed, looking at
     /// deadlines through step `closed`. For a party that was told to comply, this means that Δ was overrun.
     pub fn first_misses(&self, closed: Step, bids: &[Option<Amount>]) -> Vec<Option<Miss>> {
         let mut misses = vec![None; self.rules.deal().parties.len()];
         let mut before = self.states_through(0);
-        for step in 1..=closed.min(self.rules.last_step()) {
+        for step in 1..=closed.min(self.rules.closing_step()) {
             let after = self.states_through(step);
             let sight = |state| Sight { state, closed: step - 1, reach: Some(step), closing: false };
             let sights: Vec<Sight<'_>> = before.iter().map(sight).collect();
@@ -259,6 +267,7 @@ impl History {
                         && duty.call.action != Action::Settle
                         && !after[duty.contract].has(duty.call.action)
                         && !self.rules.is_finished(duty.contract, &after[duty.contract], step - 1)
+                        && !self.lost_race(duty, &after[duty.contract])
                 });
                 *miss = missed.map(|duty| Miss { step: duty.step, contract: duty.contract, deadline: step });
             }

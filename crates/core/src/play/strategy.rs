@@ -27,6 +27,8 @@ pub enum Topic {
     Level(usize),
     /// One party's vote on such a level.
     LevelVote(usize, Party),
+    /// The timeout of a contract whose deadlines are soft.
+    Timeout(ContractId),
 }
 
 /// Compliant play.
@@ -53,7 +55,7 @@ pub struct Duty {
     pub call: Call,
     /// The step that it belongs to.
     pub step: StepName,
-    /// The last step in which the contract takes it.
+    /// The last step in which the contract is sure to take it.
     pub deadline: Step,
     /// Whether sending it gives away the party's own secret or vote for the first time.
     pub discloses: bool,
@@ -198,6 +200,18 @@ impl<'a> Agenda<'a> {
         self.owe_signed(contract, action, &Signers::none(), ready);
     }
 
+    /// As [`Agenda::owe`], for a call that may go only while it is sure to land by its deadline.
+    pub(crate) fn owe_within_reach(&mut self, contract: ContractId, action: Action, ready: bool) {
+        self.list(contract, action, &Signers::none(), ready, |agenda, deadline| {
+            !agenda.is_closed(contract, deadline) && agenda.is_in_reach(contract, deadline)
+        });
+    }
+
+    /// As [`Agenda::owe`], for a call that is still worth sending after its deadline.
+    pub(crate) fn owe_however_late(&mut self, contract: ContractId, action: Action, ready: bool) {
+        self.list(contract, action, &Signers::none(), ready, |_, _| true);
+    }
+
     /// Lists a call, unless it is on chain.
     pub(crate) fn owe_signed(
         &mut self,
@@ -205,6 +219,17 @@ impl<'a> Agenda<'a> {
         action: Action,
         signers: &Signers,
         ready: bool,
+    ) {
+        self.list(contract, action, signers, ready, |agenda, deadline| !agenda.is_closed(contract, deadline));
+    }
+
+    fn list(
+        &mut self,
+        contract: ContractId,
+        action: Action,
+        signers: &Signers,
+        ready: bool,
+        is_timely: impl Fn(&Self, Step) -> bool,
     ) {
         let is_in_focus = self.focus.is_none_or(|focus| focus == contract);
         let discloses = || self.is_own(action) && !self.is_out(action);
@@ -221,7 +246,7 @@ impl<'a> Agenda<'a> {
             deadline: demand.deadline,
             discloses: discloses(),
             ready,
-            timely: is_in_focus && !self.is_closed(contract, demand.deadline),
+            timely: is_in_focus && is_timely(self, demand.deadline),
         });
     }
 

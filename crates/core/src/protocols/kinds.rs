@@ -1,8 +1,8 @@
 //! The one place that tells the protocols apart.
 
 use crate::{
-    Auction, Bidding, Bootstrapped, Deal, DealError, Decimal, Digraph, Kind, Outline, SealedAuction,
-    Transfer, TwoParty, contract::blueprint::Blueprint,
+    Auction, Bidding, Bootstrapped, Deal, DealError, Decimal, Digraph, Kind, Outline, SealedAuction, Set,
+    SoftSwap, Transfer, TwoParty, contract::blueprint::Blueprint,
 };
 
 /// [`Kind`] with no room for unknown cases, so that an encoding that leaves one out does not compile.
@@ -14,6 +14,7 @@ pub enum EveryKind<'a> {
     Auction(&'a Auction),
     SealedAuction(&'a SealedAuction),
     Bootstrapped(&'a Bootstrapped),
+    SoftSwap(&'a SoftSwap),
 }
 
 impl<'a> From<&'a Kind> for EveryKind<'a> {
@@ -24,6 +25,7 @@ impl<'a> From<&'a Kind> for EveryKind<'a> {
             Kind::Auction(terms) => Self::Auction(terms),
             Kind::SealedAuction(terms) => Self::SealedAuction(terms),
             Kind::Bootstrapped(terms) => Self::Bootstrapped(terms),
+            Kind::SoftSwap(terms) => Self::SoftSwap(terms),
         }
     }
 }
@@ -36,6 +38,7 @@ impl Kind {
             Self::Auction(terms) => terms,
             Self::SealedAuction(terms) => terms,
             Self::Bootstrapped(terms) => terms,
+            Self::SoftSwap(terms) => terms,
         }
     }
 }
@@ -61,6 +64,31 @@ impl Deal {
         self.kind.blueprint().bidding()
     }
 
+    /// The places of the chains whose deadlines are soft.
+    pub fn soft_chains(&self) -> Set {
+        if let Kind::SoftSwap(soft) = &self.kind { soft.chains } else { Set::default() }
+    }
+
+    /// Makes the deadlines soft on just these chains. Only a two-party swap can have any such.
+    pub fn set_soft_chains(&mut self, chains: Set) -> Result<(), DealError> {
+        self.kind = match (&self.kind, chains.iter().next()) {
+            (Kind::TwoParty(swap) | Kind::SoftSwap(SoftSwap { swap, .. }), None) => {
+                Kind::TwoParty(swap.clone())
+            }
+            (Kind::TwoParty(swap) | Kind::SoftSwap(SoftSwap { swap, .. }), Some(_)) => {
+                Kind::SoftSwap(SoftSwap::new(swap.clone(), chains))
+            }
+            (_, None) => return Ok(()),
+            (_, Some(chain)) => {
+                let title = self.outline().title;
+                let article = if title.starts_with('a') { "an" } else { "a" };
+                let chain = self.chains.get(chain).map(|chain| chain.name.clone()).unwrap_or_default();
+                return Err(DealError::NeedsHardDeadlines { what: format!("{article} {title}"), chain });
+            }
+        };
+        Ok(())
+    }
+
     /// Gives a two-party or bootstrapped swap the fewest premium rounds that keep each party's first deposits
     /// within `max_risk` premium units.
     pub fn limit_risk(&mut self, max_risk: Decimal) -> Result<(), DealError> {
@@ -69,7 +97,7 @@ impl Deal {
         self.kind = match &self.kind {
             Kind::TwoParty(swap) => Kind::TwoParty(swap.within_risk(&hedged, max_risk)?),
             Kind::Bootstrapped(swap) => Kind::Bootstrapped(swap.within_risk(&hedged, max_risk)?),
-            Kind::Digraph(_) | Kind::Auction(_) | Kind::SealedAuction(_) => {
+            Kind::Digraph(_) | Kind::Auction(_) | Kind::SealedAuction(_) | Kind::SoftSwap(_) => {
                 return Err(DealError::NotTwoParty);
             }
         };

@@ -4,6 +4,7 @@ use std::{ops::Range, sync::Arc};
 
 use earnest_core::{
     Action, Amount, Deal, DealError, Decimal, Funds, Kind, Premiums, Rules, Subject, check_look_alikes,
+    limits,
 };
 use toml::{Spanned, de::DeTable};
 
@@ -116,6 +117,9 @@ impl<'a> Reader<'a> {
         if let Some(max_risk) = self.premiums.max_risk {
             deal.limit_risk(max_risk).map_err(|error| self.locate(&error))?;
         }
+        // A later chain could not be in a set, and its deal is refused for the first in any case.
+        let soft = self.builder.soft_chains.iter().map(|&chain| chain.min(limits::PARTIES - 1));
+        deal.set_soft_chains(soft.collect()).map_err(|error| self.locate(&error))?;
         self.bids.resize(deal.parties.len(), None);
         let rules = Rules::new(deal).map_err(|error| self.locate(&error))?;
         self.note_rates_relied_on(&rules);

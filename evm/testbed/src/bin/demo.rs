@@ -68,6 +68,10 @@ fn read_request() -> Result<Request> {
             bail!("the deal has no chain named {only}");
         }
     }
+    // `bitcoin/demo` leaves out the chain that it has started itself.
+    if let Some(except) = take_option(&mut options, "--except")? {
+        chains.retain(|&chain| fold_name(&deal.chains[chain].name) != fold_name(&except));
+    }
     let nft = take_option(&mut options, "--nft")?;
     if let Some(nft) =
         nft.as_ref().filter(|nft| deal.assets.iter().all(|asset| fold_name(&asset.symbol) != fold_name(nft)))
@@ -97,7 +101,9 @@ async fn set_up(request: &Request, chain: usize) -> Result<Stage> {
     let network = Network::start(FIRST_CHAIN_ID + chain as u64, now()?.as_secs() - SET_UP_S).await?;
     let coin = deal.chains[chain].coin.clone();
     let mut evm = json!(Config { coin: coin.clone(), ..network.config(1, 1, INCLUSION_BOUND_S)? });
-    if !matches!(deal.kind, Kind::TwoParty(_)) {
+    if request.options.iter().any(|option| option == "--bitcoin") {
+        evm["bitcoin_contract"] = json!(network.deploy_for_bitcoin().await?);
+    } else if !matches!(deal.kind, Kind::TwoParty(_)) {
         evm["deals_contract"] = json!(network.deploy_deals().await?);
     }
     let mut tokens = BTreeMap::new();

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::Address;
 use earnest_core::{
-    Action, Agreement, Amount, Call, Cause, Deal, Decimal, Funds, Kind, Party, Payout, Proof, Rejection,
+    Action, Agreement, Amount, Call, Cause, Deal, Decimal, Funds, Kind, Party, Payout, Proof, Rejection, Set,
     Signers, State,
 };
-use earnest_evm::Leg;
+use earnest_evm::{Leg, contract};
 use earnest_evm_testbed::deals::{agree, secret, swap};
 use earnest_evm_testbed::fixtures;
 use rand::seq::SliceRandom;
@@ -31,14 +31,14 @@ struct Twins {
     balances: BTreeMap<(Address, Address), i128>,
 }
 
-fn random_deal(random: &mut impl Rng, token: Address) -> Deal {
+fn random_deal(random: &mut impl Rng, token: Address, most_rounds: usize) -> Deal {
     let tokens = [(); 2].map(|()| if random.r#gen() { NATIVE } else { token });
     let mut deal = swap(tokens, [(); 2].map(|()| Amount::new(random.gen_range(1..FUNDS / 2)).unwrap()));
     deal.hedged = random.gen_ratio(5, 6);
     // Whole seconds put deadlines exactly on a block's time; other lengths put them between two.
     deal.delta_ms = *[1_000, 2_500, 60_000].choose(random).unwrap();
     if let Kind::TwoParty(swap) = &mut deal.kind {
-        swap.rounds = random.gen_range(1..=4);
+        swap.rounds = random.gen_range(1..=most_rounds);
         swap.rate = Some(Decimal::new(random.gen_range(1..=25), 2));
         for transfer in &mut swap.transfers {
             transfer.premium = Decimal::new(random.gen_range(1..1_000_000), 3);
@@ -48,11 +48,14 @@ fn random_deal(random: &mut impl Rng, token: Address) -> Deal {
 }
 
 impl Twins {
-    fn new(random: &mut impl Rng, machine: Machine, token: Address) -> Self {
+    fn new(random: &mut impl Rng, machine: Machine, token: Address, is_against_bitcoin: bool) -> Self {
         let start_ms = START_S * 1000 + [0, 1, 999].choose(random).unwrap();
-        let agreement =
-            agree(random_deal(random, token), &[vec![0], vec![1]], &[ALICE, BOB], start_ms).unwrap();
+        let mut deal = random_deal(random, token, if is_against_bitcoin { 1 } else { 4 });
         let contract = random.gen_range(0..2);
+        if is_against_bitcoin {
+            deal.set_soft_chains(Set::default().with(1 - contract)).unwrap();
+        }
+        let agreement = agree(deal, &[vec![0], vec![1]], &[ALICE, BOB], start_ms).unwrap();
         let leg = Leg::of(&agreement, contract).unwrap();
         let mut twins =
             Self { machine, leg, agreement, contract, state: State::default(), balances: BTreeMap::new() };
@@ -151,13 +154,23 @@ impl Twins {
 
 #[test]
 fn the_bytecode_accepts_and_pays_exactly_what_core_does() {
+    play_twins(Machine::new(), false);
+}
+
+#[test]
+fn so_does_the_contract_for_swaps_against_bitcoin() {
     let mut machine = Machine::new();
+    machine.swap = machine.create(contract::bitcoin_creation_code());
+    play_twins(machine, true);
+}
+
+fn play_twins(mut machine: Machine, is_against_bitcoin: bool) {
     let token = machine.issue(fixtures::token("APR", 18).unwrap());
     let (mut rejections, mut fates) = (BTreeSet::new(), BTreeSet::new());
 
     for seed in 0..SEEDS {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
-        let mut twins = Twins::new(random, machine.clone(), token);
+        let mut twins = Twins::new(random, machine.clone(), token, is_against_bitcoin);
         for turn in 0..=CALLS {
             let (sender, call, proof) = if turn < CALLS {
                 twins.random_call(random)
@@ -179,7 +192,8 @@ fn the_bytecode_accepts_and_pays_exactly_what_core_does() {
     // The sequences reached every way for money to leave, and every rule that refuses a call.
     let ends = |level| [Cause::Refunded, if level == 0 { Cause::Redeemed } else { Cause::Forfeited }];
     let of_level = |contract, level| ends(level).map(|cause| (contract, Action::Lock { level }, cause));
-    let all_fates = (0..2).flat_map(|contract| (0..=4).flat_map(move |level| of_level(contract, level)));
+    let top = if is_against_bitcoin { 1 } else { 4 };
+    let all_fates = (0..2).flat_map(|contract| (0..=top).flat_map(move |level| of_level(contract, level)));
     assert_eq!(fates, all_fates.collect());
     assert_eq!(
         Vec::from_iter(rejections).join(" "),

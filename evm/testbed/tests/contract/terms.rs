@@ -16,8 +16,10 @@ fn the_deployed_code_is_the_code_that_agents_look_for() {
     assert!(DOCS.contains(&contract::code_hash().to_string()));
 
     let mut machine = Machine::new();
-    let deals = machine.create(contract::deals_creation_code());
-    assert!(DOCS.contains(&machine.code_hash(deals).to_string()));
+    for code in [contract::deals_creation_code(), contract::bitcoin_creation_code()] {
+        let deployed = machine.create(code);
+        assert!(DOCS.contains(&machine.code_hash(deployed).to_string()), "{}", machine.code_hash(deployed));
+    }
 }
 
 #[test]

@@ -118,6 +118,9 @@ impl<'a> Layout<'a> {
 
     /// The last step in which a contract says that it takes a call.
     pub(super) fn deadline(&self, contract: ContractId, call: &Call) -> Step {
+        if self.rules.is_soft(contract) {
+            return Step::MAX;
+        }
         self.rules.demand(contract, call.action, &call.signers).map_or(0, |demand| demand.deadline)
     }
 

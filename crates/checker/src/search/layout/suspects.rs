@@ -13,7 +13,7 @@ pub(super) fn unlisted_actions(question: Question<'_>, contract: ContractId) -> 
     let rules = question.rules();
     let mut actions = vec![Action::Deposit];
     for key in 0..=rules.key_owners().len() + 1 {
-        actions.extend([Action::Reveal { key }, Action::Lock { level: key }]);
+        actions.extend([Action::Reveal { key }, Action::Lock { level: key }, Action::Timeout { level: key }]);
         actions.extend((0..=rules.legs().len()).map(|transfer| Action::RedemptionPremium { transfer, key }));
     }
     for transfer in 0..=rules.legs().len() {

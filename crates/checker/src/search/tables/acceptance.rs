@@ -48,7 +48,7 @@ fn verdicts(case: &Case<'_>, contract: ContractId, offer: &Offer) -> Verdicts {
     let question = case.layout.question;
     let other_senders = [question.compliant(), question.coalition()].map(|parties| parties.iter().next());
     let mut verdicts = Verdicts { facts: Vec::new(), place: 0, is_partial: false };
-    for step in 1..=case.layout.rules.last_step() + 1 {
+    for step in 1..=case.layout.rules.closing_step() + 1 {
         let fact = accept(case, contract, step, offer.sender, offer);
         let differs = |&sender: &Option<Party>| accept(case, contract, step, sender, offer) != fact;
         verdicts.is_partial |= offer.sender.is_none() && other_senders.iter().any(differs);
@@ -75,7 +75,7 @@ pub(super) fn try_suspects(
         let suspects: Vec<&Offer> =
             variable.suspects.iter().filter(|s| !variable.offers.contains(s)).collect();
         let accepted = |case: &Case<'_>| {
-            let steps = || 1..=layout.rules.last_step() + 1;
+            let steps = || 1..=layout.rules.closing_step() + 1;
             let gets_in = |suspect: &Offer| {
                 steps().any(|s| accept(case, contract, s, suspect.sender, suspect).is_some())
             };
@@ -134,7 +134,10 @@ fn doubt(
     verdicts: &Verdicts,
 ) -> Option<Gap> {
     let rules = case.layout.rules;
-    let is_late = verdicts.facts.last().is_some_and(|(_, span)| span.1 > rules.last_step());
+    // After the last deadline a hard contract takes nothing, and a soft one takes the same in every step.
+    let after = rules.last_step() + 1;
+    let is_steady = |span: &Span| rules.is_soft(contract) && span.0 <= after && span.1 > rules.closing_step();
+    let is_late = verdicts.facts.iter().any(|(_, span)| span.1 >= after && !is_steady(span));
     if verdicts.is_partial {
         Some(Gap::Untracked)
     } else if verdicts.facts.is_empty() {

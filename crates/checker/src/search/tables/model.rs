@@ -21,6 +21,8 @@ pub(crate) struct StepRules {
     pub(crate) accepted: Vec<Move>,
     /// For each action, the states in which a compliant party wants it and the contract would take it.
     pub(crate) owed: Vec<(Var, States)>,
+    /// The states in which the coalition could send a timeout.
+    pub(crate) coalitions_timeouts: States,
 }
 
 pub(crate) struct Model<'a> {
@@ -108,8 +110,8 @@ impl<'a> Model<'a> {
         let books = self.books();
         let mut sendable: Vec<Vec<States>> =
             acceptance.tables.iter().map(|all| vec![NONE; all.len()]).collect();
-        for step in 1..=self.layout.rules.last_step() {
-            let is_stale = step == 1 || self.play.sends_more_from(step);
+        for step in 1..=self.layout.rules.closing_step() {
+            let is_stale = step == 1 || self.play.sends_otherwise_from(step);
             let mut rules = StepRules::default();
             for (var, tables) in acceptance.tables.iter().enumerate().filter(|(_, all)| !all.is_empty()) {
                 let (mut landed, mut accepted, mut owed) = (NONE, NONE, NONE);
@@ -117,12 +119,19 @@ impl<'a> Model<'a> {
                     if is_stale {
                         sendable[var][place] = self.could_be_sent((var, place), step);
                     }
+                    let Offer { sender, call } = self.offer((var, place));
+                    let is_coalitions_timeout = call.action.is_timeout()
+                        && sender.is_some_and(|sender| self.layout.question.coalition().contains(sender));
                     let store = &mut self.store;
                     for (&(value, _), &open) in table.iter().filter(|(key, _)| within(step, key.1)) {
                         for wanted in self.play.wanted((var, place), step) {
                             let both = store.and(wanted, open);
                             store.add(&mut owed, both);
                         }
+                        store.add(
+                            &mut rules.coalitions_timeouts,
+                            if is_coalitions_timeout { open } else { NONE },
+                        );
                         let sent = store.and(sendable[var][place], open);
                         for (total, states) in [(&mut landed, sent), (&mut accepted, open)] {
                             let after = change(store, var, ABSENT, 1 << value, states);

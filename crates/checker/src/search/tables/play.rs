@@ -16,8 +16,8 @@ pub(crate) type OfferId = (Var, usize);
 
 #[derive(Default)]
 pub(super) struct Play {
-    /// Where a party may have sent a call, on the strength of a view that may lag, from some step on.
-    sent: BTreeMap<(OfferId, Party, Step), States>,
+    /// Where a party may have sent a call, on the strength of a view that may lag, and the steps in which it can land.
+    sent: BTreeMap<(OfferId, Party, Span), States>,
     /// Where a party wants a call when its view is up to date, in a span of steps.
     wanted: BTreeMap<(OfferId, Span), States>,
     /// Where a secret may first go out, in a span of steps, with the value that it then takes.
@@ -96,8 +96,15 @@ impl Play {
         let is_current = current.0 <= current.1 && case.overheard().is_empty();
         let exact = if is_current { store.cube(case.cube().into_iter()) } else { NONE };
         for Duty { contract, call, discloses, .. } in duties {
-            let deadline = layout.deadline(contract, &call);
-            if case.closed()[contract].1 >= deadline || (discloses && case.reach()[contract].1 > deadline) {
+            let is_soft = layout.rules.is_soft(contract);
+            let demand = layout.rules.demand(contract, call.action, &call.signers);
+            let deadline = demand.map_or(0, |demand| demand.deadline);
+            // A lock that misses the step that its party reckoned with is cancelled, where the contract would take it.
+            let is_cancelled = is_soft && call.action.funds().is_some();
+            let lands = (closed.0, if is_cancelled { case.reach()[contract].1 } else { Step::MAX });
+            if (case.closed()[contract].1 >= deadline && !is_soft)
+                || (discloses && case.reach()[contract].1 > deadline)
+            {
                 self.doubt.get_or_insert_with(|| Gap::Untimely(layout.rules.contract_name(contract)));
             }
             let Some(var) = layout.find(Some(contract), call.action) else { continue };
@@ -120,17 +127,17 @@ impl Play {
                 let is_out = store.having(secret, !ABSENT);
                 sent = store.and(sent, is_out);
             }
-            store.add(self.sent.entry(((var, place), party, closed.0)).or_default(), sent);
+            store.add(self.sent.entry(((var, place), party, lands)).or_default(), sent);
             if is_current {
                 store.add(self.wanted.entry(((var, place), current)).or_default(), exact);
             }
         }
     }
 
-    /// Each party that may have sent a call by this step, and where.
+    /// Each party that may have sent a call which can land in this step, and where.
     pub(super) fn senders(&self, offer: OfferId, step: Step) -> impl Iterator<Item = (Party, States)> {
-        let all = self.sent.range((offer, 0, 0)..=(offer, Party::MAX, Step::MAX));
-        all.filter(move |(key, _)| key.2 <= step).map(|(key, &states)| (key.1, states))
+        let all = self.sent.range((offer, 0, (0, 0))..=(offer, Party::MAX, (Step::MAX, Step::MAX)));
+        all.filter(move |(key, _)| within(step, key.2)).map(|(key, &states)| (key.1, states))
     }
 
     /// Where a call is wanted in this step.
@@ -144,8 +151,8 @@ impl Play {
         self.sent.keys().map(|key| key.0)
     }
 
-    /// Whether some call may be sent from this step on that could not be before.
-    pub(super) fn sends_more_from(&self, step: Step) -> bool {
-        self.sent.keys().any(|key| key.2 == step)
+    /// Whether the calls that can land in this step differ from those of the one before.
+    pub(super) fn sends_otherwise_from(&self, step: Step) -> bool {
+        self.sent.keys().any(|&(.., (first, last))| first == step || last == step - 1)
     }
 }

@@ -36,9 +36,12 @@ impl Parts<'_> {
             let demand = |rules: &Rules| rules.demand(fate.stake.contract, call.action, &call.signers).ok();
             let (own, other) = (demand(model.layout.rules)?, demand(rules)?);
             let mut stake = fate.stake.clone();
-            let [payout] = &mut stake.paid[..] else { return None };
-            let is_whole = payout.amount == own.amount && call.amount == own.amount;
-            (payout.amount, stake.amount) = (other.amount, other.amount);
+            // On a soft chain the coalition may leave a stake uncollected.
+            let is_whole = stake.paid.len() <= 1
+                && stake.paid.iter().all(|payout| payout.amount == own.amount)
+                && call.amount == own.amount;
+            stake.amount = other.amount;
+            stake.paid.iter_mut().for_each(|payout| payout.amount = other.amount);
             (is_whole && own.deadline == other.deadline).then(|| gain(&rules.judge(), self.party, &stake))
         };
         let gains = self.fates.iter().flat_map(|fates| fates.ways.iter().map(move |fate| part(fates, fate)));

@@ -76,7 +76,10 @@ fn is_rightly_finished(
     if !rules.is_finished(contract, state, step - 1) {
         return !is_empty || step <= rules.last_step();
     }
-    let mut offers = layout.slots().filter(|slot| slot.1 == contract).flat_map(|slot| &slot.2.offers);
+    // The search lets a late first lock onto a soft contract, and shows that the party need not answer it.
+    let is_open_to_locks = rules.is_soft(contract) && state.facts().is_empty();
+    let slots = layout.slots().filter(|slot| slot.1 == contract && !is_open_to_locks);
+    let mut offers = slots.flat_map(|slot| &slot.2.offers);
     is_empty
         && rules.is_finished(contract, state, step)
         && offers.all(|offer| {

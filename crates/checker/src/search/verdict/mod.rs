@@ -16,7 +16,13 @@ use self::{
     payoff::{Payoffs, Score, Term},
     settle::Fates,
 };
-use super::{Answer, Gap, diagram::States, explore::Reached, tables::Model, trace::trace};
+use super::{
+    Answer, Gap,
+    diagram::{NONE, States},
+    explore::Reached,
+    tables::Model,
+    trace::trace,
+};
 use crate::{Guarantee, Landing};
 
 /// How many stakes' endings are played out when the method is in doubt.
@@ -38,6 +44,9 @@ pub(super) fn judge(model: &mut Model<'_>, reached: &Reached) -> Result<Answer, 
         trial.play_every_ending();
     }
     let stuck = accounts::stuck(&mut trial.model.store, &trial.fates);
+    // What the coalition leaves uncollected is not stuck. Its timeout leads to a state that is judged too.
+    let uncollected = trial.model.steps.last().map_or(NONE, |rules| rules.coalitions_timeouts);
+    let stuck = trial.model.store.minus(stuck, uncollected);
     trial.accuse(Guarantee::Live, stuck);
     match trial.model.layout.question.victim {
         Some(victim) => trial.judge_victim(victim)?,

@@ -1,6 +1,9 @@
 //! The contract on each of the two chains.
 
-use super::terms::{Swap, owner};
+use super::{
+    soft,
+    terms::{Swap, owner},
+};
 use crate::{
     Action, Cause, ContractId, Demand, Fact, Payout, Rejection, Signers, State, Step,
     contract::mistake::mistake, contract::protocol::Contract,
@@ -49,6 +52,7 @@ impl Swap {
     fn payout(&self, contract: ContractId, state: &State, stake: &Fact, step: Step) -> Option<Payout> {
         let Action::Lock { level } = stake.call.action else { return None };
         let cause = match level {
+            _ if self.soft[contract] => soft::fate(state, level)?,
             0 if state.has_key(0) => Cause::Redeemed,
             0 => (step > self.secret_deadline(contract, 0)).then_some(Cause::Refunded)?,
             _ => self.premium_fate(contract, state, level - 1, step)?,
@@ -59,13 +63,19 @@ impl Swap {
 }
 
 impl Contract for Swap {
-    fn actions(&self, _: ContractId) -> Vec<Action> {
+    fn actions(&self, contract: ContractId) -> Vec<Action> {
         let locks = (0..=self.top).map(|level| Action::Lock { level });
-        locks.chain((0..self.rounds()).map(|key| Action::Reveal { key })).collect()
+        let timeouts = (0..=self.top).filter(|_| self.soft[contract]).map(|level| Action::Timeout { level });
+        locks.chain((0..self.rounds()).map(|key| Action::Reveal { key })).chain(timeouts).collect()
     }
 
     fn demand(&self, contract: ContractId, action: Action, signers: &Signers) -> Result<Demand, Rejection> {
         let demand = match action {
+            _ if self.soft[contract]
+                && let Some(demand) = self.soft_demand(contract, action) =>
+            {
+                demand
+            }
             Action::Lock { level } if level <= self.top => {
                 let deadline = self.lock_deadline(contract, level);
                 Demand::stake(owner(contract, level), self.amounts[level][contract], deadline)
@@ -78,12 +88,13 @@ impl Contract for Swap {
         if signers.is_empty() { Ok(demand) } else { Err(Rejection::WrongSigners) }
     }
 
-    fn admit(&self, _: ContractId, state: &State, action: Action) -> Result<(), Rejection> {
+    fn admit(&self, contract: ContractId, state: &State, action: Action) -> Result<(), Rejection> {
         match action {
             Action::Lock { .. } if mistake!(self.flaw, LockWithoutPremium) => Ok(()),
             Action::Reveal { .. } if mistake!(self.flaw, SecretWithoutLock) => Ok(()),
             Action::Lock { level } if !self.is_covered(state, level) => Err(Rejection::PremiumNotInForce),
             Action::Reveal { key } if !is_locked(state, key) => Err(Rejection::NotLocked),
+            _ if self.soft[contract] => soft::admit(state, action),
             _ => Ok(()),
         }
     }

@@ -1,7 +1,7 @@
 //! What a compliant party is promised.
 
 use crate::{
-    Action, Amount, TwoParty,
+    Action, Amount, SoftSwap, TwoParty,
     judge::balance::{Account, Judge, Stake, SwapPromise},
 };
 
@@ -26,5 +26,16 @@ impl SwapPromise for TwoParty {
         let on_premium =
             account.notes.largest_inner_premium.times_rounded_up(self.rate.unwrap_or_default())?;
         Some(on_premium.max(on_principal))
+    }
+}
+
+/// Soft deadlines take nothing from the promise.
+impl SwapPromise for SoftSwap {
+    fn note(&self, judge: &Judge<'_>, account: &mut Account, stake: &Stake) {
+        self.swap.note(judge, account, stake);
+    }
+
+    fn owed(&self, judge: &Judge<'_>, account: &Account) -> Option<Amount> {
+        self.swap.owed(judge, account)
     }
 }

@@ -2,18 +2,62 @@
 
 use super::{
     contract::is_locked,
+    soft::{is_timed_out, is_waiting},
     terms::{Swap, owner},
 };
 use crate::{
-    Action, ContractId, Party, Set, StepName,
+    Action, ContractId, Key, Party, Set, Step, StepName,
     contract::mistake::mistake,
     play::strategy::{Agenda, Strategy, Topic},
 };
 
+impl Swap {
+    /// No soft contract turns a late lock away, so there the party must not be late with it.
+    fn lock(&self, agenda: &mut Agenda<'_>, contract: ContractId, level: usize, ready: bool) {
+        let action = Action::Lock { level };
+        if !self.soft[contract] {
+            agenda.owe(contract, action, ready);
+        } else if mistake!(self.flaw, LateDeposit if level > 0) {
+            agenda.owe_however_late(contract, action, ready);
+        } else {
+            agenda.owe_within_reach(contract, action, ready);
+        }
+    }
+
+    /// `is_public` says whether the secret has been seen anywhere. It then has nothing more to give away.
+    fn reveal(
+        &self,
+        agenda: &mut Agenda<'_>,
+        (contract, key): (ContractId, Key),
+        ready: bool,
+        is_public: impl Fn(&Agenda<'_>) -> bool,
+    ) {
+        let ready = ready && !(self.soft[contract] && is_timed_out(agenda.state(contract), 0));
+        if self.soft[contract] && is_public(agenda) {
+            agenda.owe_however_late(contract, Action::Reveal { key }, ready);
+        } else {
+            agenda.owe(contract, Action::Reveal { key }, ready);
+        }
+    }
+
+    /// A timeout goes at once, since until it lands the overdue move still can.
+    fn time_out(&self, agenda: &mut Agenda<'_>, contract: ContractId) {
+        let level = (contract + agenda.me()) % 2;
+        let wait = Step::from(mistake!(self.flaw, SlowTimeout));
+        if level <= self.top
+            && is_waiting(agenda.state(contract), level)
+            && agenda.is_closed(contract, self.awaited_deadline(contract, level) + wait)
+        {
+            agenda.owe_however_late(contract, Action::Timeout { level }, true);
+        }
+    }
+}
+
 impl Strategy for Swap {
     fn topics(&self, _: Party) -> Vec<Topic> {
         let rounds = (0..self.rounds()).flat_map(|level| [Topic::Stake(level), Topic::Key(level)]);
-        (self.top > 0).then_some(Topic::Premium(self.top)).into_iter().chain(rounds).collect()
+        let timeouts = (0..2).filter(|&contract| self.soft[contract]).map(Topic::Timeout);
+        (self.top > 0).then_some(Topic::Premium(self.top)).into_iter().chain(rounds).chain(timeouts).collect()
     }
 
     fn duties(&self, agenda: &mut Agenda<'_>, topic: Topic) {
@@ -23,23 +67,27 @@ impl Strategy for Swap {
             Topic::Premium(level) => {
                 // The second depositor waits for the first.
                 let contract = (me + level) % 2;
-                agenda.owe(contract, Action::Lock { level }, contract == 1 || is_locked(one, level));
+                self.lock(agenda, contract, level, contract == 1 || is_locked(one, level));
             }
             Topic::Stake(level) if leads(level) => {
                 let covered = self.is_covered(zero, level) && self.is_covered(one, level);
-                agenda.owe(0, Action::Lock { level }, covered);
+                self.lock(agenda, 0, level, covered);
             }
             Topic::Stake(level) => {
-                agenda.owe(1, Action::Lock { level }, is_locked(zero, level) && self.is_covered(one, level));
+                self.lock(agenda, 1, level, is_locked(zero, level) && self.is_covered(one, level));
             }
             Topic::Key(key) if leads(key) => {
                 // Even a leader that has locked nothing presents its secret: its premium hangs on it.
                 let gives_up = mistake!(self.flaw, LeaderGivesUp if !is_locked(zero, key));
-                agenda.owe(1, Action::Reveal { key }, is_locked(one, key) && !gives_up);
+                let is_public = |agenda: &Agenda<'_>| {
+                    zero.has_key(key) || (agenda.has_overheard(key) && agenda.is_out(Action::Reveal { key }))
+                };
+                self.reveal(agenda, (1, key), is_locked(one, key) && !gives_up, is_public);
             }
             Topic::Key(key) if one.has_key(key) || agenda.has_overheard(key) => {
-                agenda.owe(0, Action::Reveal { key }, is_locked(zero, key));
+                self.reveal(agenda, (0, key), is_locked(zero, key), |_| true);
             }
+            Topic::Timeout(contract) => self.time_out(agenda, contract),
             _ => {}
         }
     }
@@ -50,6 +98,7 @@ impl Strategy for Swap {
             Action::Lock { level } if level == self.top => StepName::Premium,
             Action::Lock { level } => StepName::InnerPremium(level),
             Action::Reveal { key } if key > 0 => StepName::Activate(key),
+            Action::Timeout { .. } => StepName::Settle,
             _ => StepName::Redeem,
         }
     }

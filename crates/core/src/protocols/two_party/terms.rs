@@ -19,6 +19,8 @@ pub(crate) struct Swap {
     /// For each level below the top, the premium that its owner is promised on it, in quanta.
     promised: Vec<[Amount; 2]>,
     pub(super) sites: [Site; 2],
+    /// Whether each contract's deadlines are soft.
+    pub(super) soft: [bool; 2],
     pub(super) flaw: Flaw,
 }
 
@@ -63,6 +65,7 @@ impl Swap {
             levels: Vec::new(),
             promised: vec![[unit.quanta(first.premium)?, unit.quanta(second.premium)?]],
             sites: [site(first.asset), site(second.asset)],
+            soft: [first, second].map(|transfer| deal.soft_chains().contains(site(transfer.asset).chain)),
             flaw,
         };
         built.stack_levels(rate).ok_or(DealError::PremiumOverflow)?;
@@ -102,16 +105,24 @@ impl Swap {
         if self.top == 0 { 0 } else { 2 + 4 * (self.top - 1 - level) as Step }
     }
 
+    /// The deadline of one of a round's four moves. A late move on a soft chain can land for one more step, so
+    /// each such move puts off all that follow it.
+    fn round_deadline(&self, level: usize, moves_before: usize) -> Step {
+        let may_be_late = [
+            self.soft[0] && !mistake!(self.flaw, NoStepAfterFirstEscrow),
+            self.soft[1] && !mistake!(self.flaw, NoStepAfterSecondEscrow),
+            self.soft[1] && !mistake!(self.flaw, NoStepAfterSecret),
+        ];
+        let steps = may_be_late.into_iter().take(moves_before).map(|late| 1 + Step::from(late));
+        self.round_base(level) + 1 + steps.sum::<Step>()
+    }
+
     pub(super) fn lock_deadline(&self, contract: ContractId, level: usize) -> Step {
-        if self.is_first_deposit(level) {
-            2 - contract as Step
-        } else {
-            self.round_base(level) + 1 + contract as Step
-        }
+        if self.is_first_deposit(level) { 2 - contract as Step } else { self.round_deadline(level, contract) }
     }
 
     pub(super) fn secret_deadline(&self, contract: ContractId, level: usize) -> Step {
-        self.round_base(level) + 4 - contract as Step
+        self.round_deadline(level, 3 - contract)
     }
 }
 
@@ -132,7 +143,7 @@ impl Shape for Swap {
             to: Some(1 - contract),
             amount: Some(self.amounts[0][contract]),
             is_trade: false,
-            locked_through: self.secret_deadline(contract, 0),
+            locked_through: self.secret_deadline(contract, 0) + Step::from(self.soft[contract]),
             premium: self.promised[0][contract],
         };
         vec![leg(0), leg(1)]

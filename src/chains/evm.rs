@@ -1,16 +1,13 @@
 //! `earnest evm`: keys, deploying the contracts, and collecting payouts that they could not deliver.
 
-mod rehearsal;
-
 use std::io::Write;
 use std::path::PathBuf;
 
 use earnest_core::Decimal;
-use earnest_evm::{Account, Address, Mined, Rpc, U256, Wallet, parse_address, read_password};
-pub(crate) use rehearsal::load_deal;
+use earnest_evm::{Account, Address, Mined, Rpc, U256, Wallet, parse_address};
 use serde_json::{Value, json};
-use zeroize::Zeroizing;
 
+use super::password;
 use crate::output::{Exit, Failure, print_json, say};
 
 #[derive(Debug, clap::Args)]
@@ -36,6 +33,9 @@ enum Command {
         /// The contract for all other deals, if there is one already
         #[arg(long, value_name = "ADDRESS", value_parser = parse_address)]
         deals_contract: Option<Address>,
+        /// Deploy only the contract for swaps against Bitcoin, which is not deployed otherwise
+        #[arg(long, conflicts_with_all = ["contract", "deals_contract"])]
+        for_bitcoin: bool,
     },
     /// Collect payouts that a contract could not deliver to this account
     Withdraw {
@@ -84,20 +84,12 @@ struct Sender {
     max_fee_gwei: Decimal,
 }
 
-impl Keystore {
-    fn password(&self, prompt: &str) -> Result<Zeroizing<String>, Failure> {
-        match &self.password_file {
-            Some(path) => Ok(read_password(path)?),
-            None => (rpassword::prompt_password(prompt).map(Zeroizing::new)).map_err(|error| {
-                Failure::input(format!("cannot ask for a password ({error}); give --password-file"))
-            }),
-        }
-    }
-}
-
 impl Sender {
     async fn connect(&self) -> Result<Account, Failure> {
-        let wallet = Wallet::open(&self.key.keystore, &self.key.password("Password: ")?)?;
+        let wallet = Wallet::open(
+            &self.key.keystore,
+            &password::read(self.key.password_file.as_deref(), "Password: ")?,
+        )?;
         let rpc = Rpc::with_authorization(&self.url, self.authorization_file.as_deref())?;
         let account = Account::connect(rpc, wallet, self.chain_id, self.max_fee_gwei).await?;
         // Standard output holds the result alone.
@@ -159,10 +151,7 @@ async fn deploy(
 async fn perform(command: Command) -> Result<(String, Value), Failure> {
     match command {
         Command::Keygen(key) => {
-            let (wallet, password) = (Wallet::generate(), key.password("New password: ")?);
-            if password.is_empty() || password != key.password("Again: ")? {
-                return Err(Failure::input("the passwords are empty or differ"));
-            }
+            let (wallet, password) = (Wallet::generate(), password::choose(key.password_file.as_deref())?);
             wallet.save(&key.keystore, &password)?;
             let account = wallet.address().to_string();
             Ok((
@@ -170,7 +159,14 @@ async fn perform(command: Command) -> Result<(String, Value), Failure> {
                 json!({ "account": account }),
             ))
         }
-        Command::Deploy { sender, contract, deals_contract } => {
+        Command::Deploy { sender, for_bitcoin: true, .. } => {
+            let (address, mined) = sender.connect().await?.deploy_for_bitcoin().await?;
+            let document = json!({
+                "bitcoin_contract": address.to_string(), "transaction": mined.transaction, "gas": mined.gas,
+            });
+            Ok((deployed("Bitcoin swap", "bitcoin_contract", address, Some(mined)), document))
+        }
+        Command::Deploy { sender, contract, deals_contract, .. } => {
             deploy(sender.connect().await?, contract, deals_contract).await
         }
         Command::Withdraw { sender, contract, token, id, to } => {

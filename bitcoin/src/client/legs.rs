@@ -1,0 +1,294 @@
+//! Gets a leg's calls mined: sends each again at every block, bids more as its deadline nears, and cancels a lock
+//! that has missed it.
+
+use bitcoin::{Amount, OutPoint, Txid, hashes::Hash};
+use earnest_core::{Action, Call, Proof};
+use earnest_link::Outgoing;
+
+use super::{
+    dossier::{Dossier, Order, Outlay},
+    memory::{LegId, Memory, id_of},
+    outlet::Outlet,
+    preparing::{coins_of, lock_draft},
+    shared::Client,
+};
+use crate::{
+    Error, fees,
+    leg::{scripts::SECRET, spending::claimed_level, trail::Spot},
+    node::calls::Tip,
+    wallet::building::{Bid, Draft},
+};
+
+/// The size of a cancellation that spends one coin.
+const CANCELLATION_VBYTES: u64 = 110;
+
+/// What is known of the node at one moment.
+#[derive(Clone, Copy)]
+pub(super) struct Moment<'a> {
+    pub(super) tip: &'a Tip,
+    /// The rate that it expects to be mined soon.
+    pub(super) going: u64,
+}
+
+fn order_outlet(id: LegId, action: Action) -> impl Fn(&mut Memory) -> Result<&mut Outlet, Error> {
+    move |memory| {
+        Ok(&mut memory.dossier(id)?.order_mut(action).ok_or(Error::NotSent("it is not wanted"))?.outlet)
+    }
+}
+
+/// Refuses what no transaction can express, as the contract would, and returns the call's secret.
+fn vet(dossier: &Dossier, call: &Call, proof: &Proof) -> Result<Option<[u8; 32]>, Error> {
+    let (terms, contract) = (&dossier.contract.agreement, dossier.contract.id);
+    terms.verify(contract, call, proof).map_err(Error::unfit)?;
+    let demand = terms.rules.demand(contract, call.action, &call.signers).map_err(Error::unfit)?;
+    if demand.sender.is_none() || demand.sender != dossier.own_level.map(|level| dossier.leg.parties[level]) {
+        return Err(Error::NotSent("it takes another party's key"));
+    } else if call.amount != demand.amount {
+        return Err(Error::NotSent("its amount is not the one that the terms state"));
+    }
+    Ok(proof.secret.as_slice().try_into().ok())
+}
+
+impl Client {
+    /// Takes calls from the agent. The result has the reason for each that is not in the pool.
+    pub(crate) async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, Error> {
+        let _turn = self.turn.lock().await;
+        let mut refusals = Vec::new();
+        for Outgoing { contract, call, proof, deadline_ms, .. } in calls {
+            let going = self.going_rate().await?;
+            let tip = self.catch_up().await?;
+            let placed = self.memory().dossier(id_of(contract)).and_then(|dossier| {
+                let (action, secret, may_be_late) =
+                    (call.action, vet(dossier, call, proof)?, *deadline_ms == u64::MAX);
+                match dossier.order_mut(action) {
+                    Some(order) => order.may_be_late |= may_be_late,
+                    None => dossier.notes.orders.push(Order {
+                        action,
+                        secret,
+                        may_be_late,
+                        outlet: Outlet::default(),
+                    }),
+                }
+                Ok(())
+            });
+            let sent = match placed {
+                Ok(()) => self.pursue(id_of(contract), call.action, Moment { tip: &tip, going }).await,
+                refused => refused,
+            };
+            // What the node has never had is the agent's to decide on again, by the time that it then is.
+            if let Some(dossier) = self.memory().legs.get_mut(&id_of(contract)) {
+                dossier.notes.orders.retain(|order| order.outlet.is_out);
+            }
+            match sent {
+                Err(error @ Error::Unreachable(_)) => return Err(error),
+                sent => refusals.push(sent.err().map(|error| error.to_string())),
+            }
+        }
+        Ok(refusals)
+    }
+
+    /// Does what a new tip calls for in every leg. The caller has the turn.
+    pub(super) async fn tend_legs(&self, now: Moment<'_>) -> Result<(), Error> {
+        let of_leg = |(id, dossier): (&LegId, &Dossier)| {
+            let mut actions: Vec<Action> = dossier.notes.orders.iter().map(|order| order.action).collect();
+            actions.extend(dossier.own_lock().filter(|lock| dossier.order(*lock).is_none()));
+            Vec::from_iter(actions.into_iter().map(|action| (dossier.deadline_ms(action), *id, action)))
+        };
+        let mut work: Vec<_> =
+            self.memory().legs.iter().filter(|(_, dossier)| dossier.notes.is_read).flat_map(of_leg).collect();
+        work.sort_unstable();
+        for (_, id, action) in work {
+            match self.pursue(id, action, now).await {
+                Err(error @ Error::Unreachable(_)) => return Err(error),
+                Ok(()) | Err(Error::NotSent(_)) => {}
+                Err(error) => {
+                    tracing::warn!(deal = %id.0, %error, "a Bitcoin transaction is not in the pool")
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn pursue(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
+        match claimed_level(action) {
+            Some(level) => self.claim(id, action, level, now).await,
+            None => self.lock(id, action, now).await,
+        }
+    }
+
+    fn rates(&self, deadline_ms: u64, now: Moment<'_>) -> std::ops::RangeInclusive<u64> {
+        self.settings.rate(now.going, deadline_ms.saturating_sub(now.tip.time_ms()))
+            ..=self.settings.max_fee_rate
+    }
+
+    async fn claim(&self, id: LegId, action: Action, level: usize, now: Moment<'_>) -> Result<(), Error> {
+        let (leg, from, secret, deadline_ms) = {
+            let mut memory = self.memory();
+            let dossier = memory.dossier(id)?;
+            if dossier.calls().iter().any(|made| made.action == action) {
+                return Ok(());
+            }
+            let (from, at) =
+                dossier.open_lock(level).ok_or(Error::NotSent("no block holds what it would claim"))?;
+            let (order, deadline_ms) = (
+                dossier.order(action).ok_or(Error::NotSent("it is not wanted"))?,
+                dossier.deadline_ms(action),
+            );
+            let is_private = action == SECRET
+                && !order.may_be_late
+                && !order.outlet.is_out
+                && dossier.notes.trail.secret.is_none();
+            if is_private {
+                self.check_first_reveal(at, deadline_ms, now)?;
+            }
+            (dossier.leg.clone(), from, order.secret, deadline_ms)
+        };
+        let key = self.keys.key_in(leg.deal)?;
+        let build = |memory: &mut Memory, rate: u64| {
+            let to = memory.coins()?.own_script();
+            let signed = |fee: Amount| {
+                let mut transaction = leg.claim(action, from, to.clone(), fee)?;
+                leg.sign_claim(&mut transaction, action, secret, &key).map(|()| Bid { transaction, fee })
+            };
+            // A signature's length can differ by a byte.
+            signed(fees::cost(rate, signed(Amount::ZERO)?.vbytes() + 1))
+        };
+        self.bid(self.rates(deadline_ms, now), false, order_outlet(id, action), build).await
+    }
+
+    /// A secret in the pool is public, so it goes only where it is sure to be mined in time, and to be paid.
+    fn check_first_reveal(&self, escrow: Spot, deadline_ms: u64, now: Moment<'_>) -> Result<(), Error> {
+        if escrow.height > self.confirmed(now.tip) {
+            Err(Error::NotSent("the escrow is not confirmed"))
+        } else if now.tip.time_ms().saturating_add(self.settings.inclusion_bound_ms()) > deadline_ms {
+            Err(Error::NotSent("its deadline has passed or is too near"))
+        } else if now.going > self.settings.max_fee_rate {
+            Err(Error::NotSent("the going fee rate is above max_fee_rate"))
+        } else {
+            Ok(())
+        }
+    }
+
+    async fn lock(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
+        let (deadline_ms, is_ordered, is_overdue) = {
+            let mut memory = self.memory();
+            let dossier = memory.dossier(id)?;
+            if dossier.notes.outlay.is_some_and(|outlay| outlay.is_lock) {
+                return Ok(());
+            }
+            let (order, deadline_ms) = (dossier.order(action), dossier.deadline_ms(action));
+            // One that others have relied on must come back after a reorg, however late.
+            let may_be_late =
+                order.is_some_and(|order| order.may_be_late || dossier.relied_on.contains(&action));
+            (deadline_ms, order.is_some(), now.tip.time_ms() > deadline_ms && !may_be_late)
+        };
+        if is_overdue {
+            self.cancel(id, action, now).await?;
+            return Err(Error::NotSent("its deadline has passed"));
+        } else if !is_ordered {
+            return Ok(());
+        }
+        let (rates, outlet) = (self.rates(deadline_ms, now), order_outlet(id, action));
+        if action == (Action::Lock { level: 1 }) {
+            return self.bid(rates, true, outlet, |memory, rate| deposit(memory.dossier(id)?, rate)).await;
+        }
+        let choice = self.free_coins(now.tip).await?;
+        self.bid(rates, true, outlet, |memory, rate| self.escrow(memory, id, (&choice, now.tip), rate)).await
+    }
+
+    /// Every version spends the premium, or else the same coins, so that no two can be mined.
+    fn escrow(
+        &self,
+        memory: &mut Memory,
+        id: LegId,
+        (choice, tip): (&[OutPoint], &Tip),
+        rate: u64,
+    ) -> Result<Bid, Error> {
+        let unspent: Vec<OutPoint> = memory.coins()?.unspent().map(|coin| coin.outpoint).collect();
+        let dossier = memory.dossier(id)?;
+        let (leg, coins) = (dossier.leg.clone(), dossier.coins().to_vec());
+        if coins.is_empty() {
+            return Err(Error::NotSent("no coins were set aside for it"));
+        } else if !leg.is_hedged() {
+            let draft = Draft { coins, ..lock_draft(&leg, 0, OutPoint::null())? };
+            return memory.coins()?.build(&self.keys, &draft, rate);
+        }
+
+        let has_gone_out = dossier.has_sent_lock();
+        let premium = dossier.open_lock(1).filter(|(_, at)| has_gone_out || at.height <= self.confirmed(tip));
+        let (premium, _) = premium.ok_or(Error::NotSent("no confirmed block holds the premium"))?;
+        let presignature =
+            dossier.handover.signature_for(premium).ok_or(Error::NotSent("it has no pre-signature"))?;
+        // Other coins make up for any that have been lost, since not to escrow can cost a premium.
+        let coins = coins.into_iter().filter(|coin| unspent.contains(coin)).collect();
+        let draft = Draft { coins, choice: choice.into(), ..lock_draft(&leg, 0, premium)? };
+        let mut escrow = memory.coins()?.build(&self.keys, &draft, rate)?;
+        if !leg.is_presigned(&escrow.transaction, &presignature) {
+            return Err(Error::unbuildable("the pre-signature does not fit it"));
+        }
+        leg.sign_escrow(&mut escrow.transaction, presignature, &self.keys.key_in(leg.deal)?)?;
+        let (coins, notes) = (coins_of(&escrow, premium)?, &mut memory.dossier(id)?.notes);
+        if let Some(plan) = notes.plan.as_mut().filter(|plan| plan.coins != coins) {
+            (plan.coins, notes.outlay) = (coins, None);
+        }
+        Ok(escrow)
+    }
+
+    /// Makes sure that an overdue lock is never mined, by spending one of its coins.
+    async fn cancel(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
+        let (coins, was_sent) = {
+            let mut memory = self.memory();
+            let planned = memory.dossier(id)?.coins().to_vec();
+            let mut coins: Vec<_> =
+                memory.coins()?.unspent().filter(|coin| planned.contains(&coin.outpoint)).collect();
+            coins.sort_by_key(|coin| std::cmp::Reverse(coin.txout.value));
+            let dossier = memory.dossier(id)?;
+            if coins.len() < planned.len() && dossier.notes.outlay.is_none() {
+                // It was spent in a block that has been pruned.
+                let at = Spot { height: now.tip.height, time_s: now.tip.median_time_s };
+                dossier.notes.outlay = Some(Outlay { txid: Txid::all_zeros(), at, is_lock: false });
+            }
+            let ending = dossier.calls().pop().filter(|made| made.action.is_timeout()).map(|made| made.at);
+            if let Some(at) = dossier.notes.outlay.map(|outlay| outlay.at).or(ending) {
+                dossier.is_void |= at.height <= self.confirmed(now.tip);
+                return Ok(());
+            } else if dossier.is_void {
+                return Ok(());
+            }
+            (Vec::from_iter(coins.iter().map(|coin| coin.outpoint)), dossier.has_sent_lock())
+        };
+        // The file may be older than a lock that waits in the pool.
+        let is_pooled = match coins.first() {
+            Some(&coin) => was_sent || !self.node.is_free(coin).await?,
+            None => false,
+        };
+        let (most_fees, lock_fee) = {
+            let mut memory = self.memory();
+            let dossier = memory.dossier(id)?;
+            if !is_pooled {
+                dossier.is_void = true;
+                return Ok(());
+            }
+            dossier.notes.may_have_locked = true;
+            let last = dossier.order(action).and_then(|order| order.outlet.last.as_ref());
+            let spends_premium = dossier.leg.is_hedged() && action == (Action::Lock { level: 0 });
+            (self.settings.most_fees(spends_premium), last.map_or(Amount::ZERO, |bid| bid.fee))
+        };
+        // It is smaller than the lock and must pay more in all, so its rate can be above the ceiling.
+        let ceiling = (most_fees - fees::DUST).to_sat() / (CANCELLATION_VBYTES + 1);
+        let rate = (lock_fee.to_sat() / CANCELLATION_VBYTES + 3).max(now.going).min(ceiling);
+        let build = |memory: &mut Memory, rate: u64| {
+            let draft = Draft { coins: coins[..1].into(), choice: coins.clone(), ..Draft::default() };
+            memory.coins()?.build(&self.keys, &draft, rate)
+        };
+        self.bid(rate..=ceiling, false, |memory| Ok(&mut memory.dossier(id)?.notes.cancellation), build).await
+    }
+}
+
+/// The cheapest deposit of the plan that pays this rate, or else the dearest.
+fn deposit(dossier: &Dossier, rate: u64) -> Result<Bid, Error> {
+    let deposits = dossier.notes.plan.as_ref().map_or(&[][..], |plan| &plan.deposits);
+    // Each was priced by its weight, which its size rounds up.
+    let fitting = deposits.iter().find(|deposit| deposit.fee >= fees::cost(rate, deposit.vbytes() - 1));
+    fitting.or(deposits.last()).cloned().ok_or(Error::NotSent("it was not built when the deal was signed"))
+}

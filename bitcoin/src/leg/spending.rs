@@ -1,0 +1,144 @@
+//! The transactions that spend a leg's outputs. Miniscript lays out their witnesses.
+
+use bdk_wallet::miniscript::{Preimage32, Satisfier};
+use bitcoin::{
+    Amount, EcdsaSighashType, OutPoint, PublicKey, ScriptBuf, Sequence, Transaction, TxIn, TxOut,
+    absolute::LockTime,
+    ecdsa,
+    hashes::sha256,
+    secp256k1::{self, Message, SecretKey},
+    sighash::SighashCache,
+    transaction::Version,
+};
+use earnest_core::Action;
+
+use super::scripts::{Leg, Level, SECRET};
+use crate::{Error, wallet::keys::SECP};
+
+/// A pre-signature fixes the premium's input and the output beside it, and leaves the rest to the owner.
+const PRESIGNED: EcdsaSighashType = EcdsaSighashType::SinglePlusAnyoneCanPay;
+
+/// What a spender can show.
+#[derive(Default)]
+struct Evidence {
+    signatures: Vec<(PublicKey, ecdsa::Signature)>,
+    secret: Option<[u8; 32]>,
+    is_timeout: bool,
+}
+
+impl Satisfier<PublicKey> for Evidence {
+    fn lookup_ecdsa_sig(&self, key: &PublicKey) -> Option<ecdsa::Signature> {
+        self.signatures.iter().find(|(own, _)| own == key).map(|(_, signature)| *signature)
+    }
+
+    fn lookup_sha256(&self, _: &sha256::Hash) -> Option<Preimage32> {
+        self.secret
+    }
+
+    fn check_after(&self, _: LockTime) -> bool {
+        self.is_timeout
+    }
+}
+
+fn spend(outpoint: OutPoint, output: TxOut, lock_time: LockTime) -> Transaction {
+    let input =
+        TxIn { previous_output: outpoint, sequence: Sequence::ENABLE_RBF_NO_LOCKTIME, ..TxIn::default() };
+    Transaction { version: Version::TWO, lock_time, input: vec![input], output: vec![output] }
+}
+
+impl Level {
+    /// What is signed for a transaction whose first input spends this level.
+    fn digest(&self, transaction: &Transaction, kind: EcdsaSighashType) -> Result<Message, Error> {
+        let mut hasher = SighashCache::new(transaction);
+        let hash = hasher.p2wsh_signature_hash(0, &self.witness_script, self.output.value, kind);
+        Ok(hash.map_err(Error::unbuildable)?.into())
+    }
+
+    fn sign_all(&self, transaction: &Transaction, key: &SecretKey) -> Result<ecdsa::Signature, Error> {
+        let digest = self.digest(transaction, EcdsaSighashType::All)?;
+        Ok(ecdsa::Signature::sighash_all(SECP.sign_ecdsa_low_r(&digest, key)))
+    }
+
+    fn satisfy(&self, transaction: &mut Transaction, evidence: Evidence) -> Result<(), Error> {
+        let input = transaction.input.first_mut().ok_or_else(|| Error::unbuildable("it has no input"))?;
+        self.descriptor.satisfy(input, evidence).map_err(Error::unbuildable)
+    }
+
+    pub(crate) fn witness_weight(&self) -> Result<bitcoin::Weight, Error> {
+        self.descriptor.max_weight_to_satisfy().map_err(Error::unbuildable)
+    }
+}
+
+/// The level that a claim spends.
+pub(crate) fn claimed_level(action: Action) -> Option<usize> {
+    match action {
+        SECRET => Some(0),
+        Action::Timeout { level } => Some(level),
+        _ => None,
+    }
+}
+
+impl Leg {
+    /// The part of an escrow that a pre-signature fixes.
+    pub fn bare_escrow(&self, premium: OutPoint) -> Transaction {
+        spend(premium, self.levels[0].output.clone(), LockTime::ZERO)
+    }
+
+    /// The depositor's leave to move the premium at this outpoint into the escrow.
+    pub(crate) fn presign(
+        &self,
+        premium: OutPoint,
+        key: &SecretKey,
+    ) -> Result<secp256k1::ecdsa::Signature, Error> {
+        Ok(SECP.sign_ecdsa_low_r(&self.level(1)?.digest(&self.bare_escrow(premium), PRESIGNED)?, key))
+    }
+
+    /// Whether a pre-signature serves in this transaction.
+    pub(crate) fn is_presigned(&self, escrow: &Transaction, signature: &secp256k1::ecdsa::Signature) -> bool {
+        let digest = self.level(1).and_then(|premium| premium.digest(escrow, PRESIGNED));
+        digest.is_ok_and(|digest| SECP.verify_ecdsa(&digest, signature, &self.keys[1].inner).is_ok())
+    }
+
+    /// Gives the premium's input of an escrow both its signatures. `key` is the owner's.
+    pub fn sign_escrow(
+        &self,
+        escrow: &mut Transaction,
+        presignature: secp256k1::ecdsa::Signature,
+        key: &SecretKey,
+    ) -> Result<(), Error> {
+        let (premium, presigned) =
+            (self.level(1)?, ecdsa::Signature { signature: presignature, sighash_type: PRESIGNED });
+        let signatures = vec![(self.keys[0], premium.sign_all(escrow, key)?), (self.keys[1], presigned)];
+        premium.satisfy(escrow, Evidence { signatures, ..Evidence::default() })
+    }
+
+    /// A redemption or a timeout, unsigned. It pays all that the output holds to one script, less the fee.
+    pub fn claim(
+        &self,
+        action: Action,
+        from: OutPoint,
+        to: ScriptBuf,
+        fee: Amount,
+    ) -> Result<Transaction, Error> {
+        let level = self.level(claimed_level(action).ok_or(Error::NotSent("it is no claim"))?)?;
+        let value =
+            level.output.value.checked_sub(fee).ok_or(Error::NotSent("its fee is more than it claims"))?;
+        let lock_time = if action.is_timeout() { level.timeout } else { LockTime::ZERO };
+        Ok(spend(from, TxOut { value, script_pubkey: to }, lock_time))
+    }
+
+    /// Signs a [`Leg::claim`]. Only a redemption has a secret.
+    pub fn sign_claim(
+        &self,
+        claim: &mut Transaction,
+        action: Action,
+        secret: Option<[u8; 32]>,
+        key: &SecretKey,
+    ) -> Result<(), Error> {
+        let place = claimed_level(action).ok_or(Error::NotSent("it is no claim"))?;
+        let (level, is_timeout) = (self.level(place)?, action.is_timeout());
+        let signer = self.keys[if is_timeout { place } else { 1 }];
+        let signatures = vec![(signer, level.sign_all(claim, key)?)];
+        level.satisfy(claim, Evidence { signatures, secret, is_timeout })
+    }
+}

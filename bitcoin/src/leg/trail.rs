@@ -1,0 +1,188 @@
+//! What the blocks show of a leg, and which calls that amounts to.
+//!
+//! Anyone can pay a leg's scripts. An output counts only with the exact amount, and never if it is a block's
+//! reward, which could not be spent for a hundred blocks. Of several, one is the leg's and the rest are ignored.
+
+use bitcoin::{OutPoint, Transaction, TxIn, TxOut, Txid};
+use earnest_core::{Action, sha256};
+use serde::{Deserialize, Serialize};
+
+use super::scripts::{Leg, SECRET};
+
+/// A block.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub struct Spot {
+    /// Its height.
+    pub height: u32,
+    /// The median time past of the block before it, which its timelocks are held against.
+    pub time_s: u32,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+struct Output {
+    outpoint: OutPoint,
+    level: usize,
+    made: Spot,
+    spent: Option<Spend>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+struct Spend {
+    txid: Txid,
+    at: Spot,
+    how: Exit,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+enum Exit {
+    Escrowed(OutPoint),
+    Redeemed,
+    TimedOut,
+}
+
+/// A call, as a transaction in a block.
+#[derive(Clone, Copy, Debug)]
+#[allow(missing_docs, reason = "the names say it all")]
+pub struct Made {
+    pub action: Action,
+    pub txid: Txid,
+    pub at: Spot,
+    /// For a lock, the output that it made.
+    pub output: Option<OutPoint>,
+}
+
+/// Every output of a leg's scripts, with what became of it.
+#[derive(Clone, Debug, Default, Deserialize, Serialize)]
+pub struct Trail {
+    outputs: Vec<Output>,
+    /// It stays known whatever becomes of the transaction that showed it.
+    pub(crate) secret: Option<[u8; 32]>,
+}
+
+impl Leg {
+    /// The level that an input spends, whatever its amount.
+    fn spent_by(&self, input: &TxIn) -> Option<usize> {
+        let script = input.witness.last()?;
+        self.levels.iter().position(|level| level.witness_script.as_bytes() == script)
+    }
+
+    fn held_by(&self, output: &TxOut) -> Option<usize> {
+        self.levels.iter().position(|level| level.output == *output)
+    }
+
+    /// The secret, if an input redeems with it. A timeout has a signature in that place.
+    fn secret_in(&self, input: &TxIn) -> Option<[u8; 32]> {
+        input.witness.nth(0)?.try_into().ok().filter(|secret: &[u8; 32]| sha256(secret) == self.hashlock)
+    }
+
+    /// Whether a transaction pays or spends one of the leg's outputs.
+    pub(crate) fn is_touched_by(&self, transaction: &Transaction) -> bool {
+        transaction.input.iter().any(|input| self.spent_by(input).is_some()) || self.is_paid_by(transaction)
+    }
+
+    pub(crate) fn is_paid_by(&self, transaction: &Transaction) -> bool {
+        transaction.output.iter().any(|output| self.held_by(output).is_some())
+    }
+}
+
+impl Trail {
+    fn add(&mut self, outpoint: OutPoint, level: usize, made: Spot) {
+        if self.outputs.iter().all(|known| known.outpoint != outpoint) {
+            self.outputs.push(Output { outpoint, level, made, spent: None });
+        }
+    }
+
+    /// Notes the secret, if a transaction shows it. It need be in no block.
+    pub(crate) fn overhear(&mut self, leg: &Leg, transaction: &Transaction) {
+        self.secret = self.secret.or_else(|| transaction.input.iter().find_map(|input| leg.secret_in(input)));
+    }
+
+    /// Takes a block's transactions in their order.
+    pub fn read(&mut self, leg: &Leg, transaction: &Transaction, at: Spot) {
+        if transaction.is_coinbase() || !leg.is_touched_by(transaction) {
+            return;
+        }
+        let txid = transaction.compute_txid();
+        self.overhear(leg, transaction);
+        for (input, place) in transaction.input.iter().zip(0..) {
+            let beside = transaction.output.get(place as usize).and_then(|output| leg.held_by(output));
+            let how = match leg.spent_by(input) {
+                None => continue,
+                Some(1) if beside == Some(0) => Exit::Escrowed(OutPoint::new(txid, place)),
+                Some(0) if leg.secret_in(input).is_some() => Exit::Redeemed,
+                Some(_) => Exit::TimedOut,
+            };
+            if matches!(how, Exit::Escrowed(_)) {
+                // The deposit may be in a block that was not read.
+                self.add(input.previous_output, 1, at);
+            }
+            let spent = self.outputs.iter_mut().filter(|known| known.outpoint == input.previous_output);
+            spent.for_each(|known| known.spent = Some(Spend { txid, at, how }));
+        }
+        for (output, place) in transaction.output.iter().zip(0..) {
+            if let Some(level) = leg.held_by(output) {
+                self.add(OutPoint::new(txid, place), level, at);
+            }
+        }
+    }
+
+    /// Takes the unspent outputs that were made in blocks which the node has pruned. An escrow among them is taken
+    /// to have spent the premium, unless that is still there.
+    pub(crate) fn inherit(&mut self, leg: &Leg, unspent: &[(OutPoint, TxOut, Spot)]) {
+        for (outpoint, output, made) in unspent {
+            leg.held_by(output).into_iter().for_each(|level| self.add(*outpoint, level, *made));
+        }
+        let lacks_premium = leg.is_hedged() && self.outputs.iter().all(|known| known.level == 0);
+        if let Some(&Output { outpoint, made, .. }) = self.outputs.first().filter(|_| lacks_premium) {
+            let spent = Some(Spend { txid: outpoint.txid, at: made, how: Exit::Escrowed(outpoint) });
+            self.outputs.push(Output { outpoint: OutPoint::null(), level: 1, made, spent });
+        }
+    }
+
+    /// Forgets the blocks above a height.
+    pub(crate) fn rewind(&mut self, height: u32) {
+        self.outputs.retain(|output| output.made.height <= height);
+        for output in &mut self.outputs {
+            output.spent.take_if(|spend| spend.at.height > height);
+        }
+    }
+
+    /// The escrows that no block has spent. Any of them may come to show the secret.
+    pub(crate) fn open_escrows(&self) -> impl Iterator<Item = OutPoint> {
+        self.outputs
+            .iter()
+            .filter(|output| output.level == 0 && output.spent.is_none())
+            .map(|output| output.outpoint)
+    }
+
+    /// The leg's calls, in order.
+    ///
+    /// Its first output is a premium that has been escrowed, or else one that `is_expected`. Failing those, any
+    /// serves if the reader `takes_any`. An owner must not, since it can escrow only what it has a signature for.
+    pub fn calls(&self, leg: &Leg, is_expected: impl Fn(OutPoint) -> bool, takes_any: bool) -> Vec<Made> {
+        let candidates = || self.outputs.iter().filter(|output| output.level == leg.levels.len() - 1);
+        let is_escrowed =
+            |output: &&Output| output.spent.is_some_and(|spend| matches!(spend.how, Exit::Escrowed(_)));
+        let mut next = (candidates().find(is_escrowed))
+            .or_else(|| candidates().find(|output| is_expected(output.outpoint)))
+            .or_else(|| candidates().next().filter(|_| takes_any));
+        let mut calls = Vec::new();
+        while let Some(&Output { outpoint, level, made, spent }) = next.take() {
+            calls.push(Made {
+                action: Action::Lock { level },
+                txid: outpoint.txid,
+                at: made,
+                output: Some(outpoint),
+            });
+            let Some(Spend { txid, at, how }) = spent else { break };
+            match how {
+                Exit::Escrowed(escrow) => next = self.outputs.iter().find(|output| output.outpoint == escrow),
+                Exit::Redeemed => calls.push(Made { action: SECRET, txid, at, output: None }),
+                Exit::TimedOut => {
+                    calls.push(Made { action: Action::Timeout { level }, txid, at, output: None })
+                }
+            }
+        }
+        calls
+    }
+}

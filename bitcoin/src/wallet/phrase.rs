@@ -1,0 +1,117 @@
+//! The wallet file: one line, `earnest-bitcoin-wallet 1 SALT NONCE CIPHERTEXT`, that holds a phrase's entropy.
+
+use std::{fs::File, io::Write, os::unix::fs::OpenOptionsExt, path::Path};
+
+use bip39::Mnemonic;
+use bitcoin::Network;
+use earnest_service::{Sealed, ServiceError, random, read_private};
+use zeroize::Zeroizing;
+
+use super::keys::Keys;
+use crate::{Error, Settings};
+
+const HEADING: &str = "earnest-bitcoin-wallet";
+
+/// A BIP 39 phrase. It is wiped from memory when dropped.
+pub struct Phrase(Mnemonic);
+
+impl Phrase {
+    /// 24 new words.
+    pub fn generate() -> Result<Self, Error> {
+        let entropy = Zeroizing::new(random::<32>()?);
+        Mnemonic::from_entropy(&*entropy).map(Self).map_err(|error| Error::BadPhrase(error.to_string()))
+    }
+
+    /// Reads English words, in any case and spacing.
+    pub fn parse(words: &str) -> Result<Self, Error> {
+        let words = Zeroizing::new(words.to_lowercase());
+        Mnemonic::parse(words.as_str()).map(Self).map_err(|error| {
+            Error::BadPhrase(match error {
+                bip39::Error::UnknownWord(place) => format!("word {} is not in the list", place + 1),
+                other => other.to_string(),
+            })
+        })
+    }
+
+    /// The words, between spaces.
+    pub fn words(&self) -> Zeroizing<String> {
+        Zeroizing::new(self.0.to_string())
+    }
+
+    /// Encrypts it into a new file that only its owner can read. Never overwrites a file.
+    pub fn save(&self, path: &Path, password: &str) -> Result<(), Error> {
+        let sealed = Sealed::new(&Zeroizing::new(self.0.to_entropy()), password.as_bytes())?;
+        let sealed = sealed.ok_or(Error::BadConfig("the password is too long"))?;
+        let write = || {
+            let mut file = File::options().mode(0o600).write(true).create_new(true).open(path)?;
+            writeln!(file, "{HEADING} 1 {sealed}")?;
+            file.sync_all()
+        };
+        Ok(write().map_err(ServiceError::at(path))?)
+    }
+
+    /// Decrypts a file that [`Phrase::save`] wrote.
+    pub fn open(path: &Path, password: &str) -> Result<Self, Error> {
+        let fault = |why| Error::WalletFile { path: path.into(), why };
+        let content = std::fs::read(path).map_err(ServiceError::at(path))?;
+        let words: Vec<&str> = str::from_utf8(&content).unwrap_or_default().split_whitespace().collect();
+        let sealed = match words[..] {
+            [HEADING, "1", salt, nonce, ciphertext] => Sealed::parse([salt, nonce, ciphertext]),
+            [HEADING, version, ..] if version != "1" => {
+                return Err(fault("it is of a newer format; upgrade earnest"));
+            }
+            _ => None,
+        };
+        let sealed =
+            sealed.ok_or_else(|| fault("it is no wallet file; `earnest bitcoin keygen` makes one"))?;
+        let entropy =
+            sealed.open(password.as_bytes()).ok_or_else(|| fault("wrong password, or a damaged file"))?;
+        Mnemonic::from_entropy(&entropy).map(Self).map_err(|_| fault("it holds no phrase"))
+    }
+
+    /// The keys of the wallet that some settings name.
+    pub(crate) fn keys_of(settings: &Settings) -> Result<Keys, Error> {
+        let content = read_private(&settings.password_file)?;
+        let text =
+            str::from_utf8(&content).map_err(|_| Error::BadConfig("the password file is not UTF-8"))?;
+        Self::open(&settings.wallet, text.lines().next().unwrap_or_default())?.keys(settings.network)
+    }
+
+    #[doc(hidden)]
+    pub fn keys(&self, network: Network) -> Result<Keys, Error> {
+        Keys::new(&*Zeroizing::new(self.0.to_seed("")), network)
+    }
+
+    /// One of a leg's descriptors with this wallet's private key in it, as a wallet needs it to spend.
+    pub fn unlock(&self, descriptor: &str) -> Result<Zeroizing<String>, Error> {
+        let unlocked =
+            [Network::Bitcoin, Network::Regtest].map(|network| self.keys(network)?.unlock(descriptor));
+        let [on_main, on_test] = unlocked;
+        on_main?.or(on_test?).ok_or_else(|| Error::unfit("the descriptor has no key of this wallet's deals"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_saved_phrase_opens_only_with_its_password_and_is_never_overwritten() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, phrase) = (folder.path().join("wallet"), Phrase::generate().unwrap());
+        phrase.save(&path, "open sesame").unwrap();
+
+        assert!(Phrase::generate().unwrap().save(&path, "other").is_err());
+        assert_eq!(Phrase::open(&path, "open sesame").unwrap().words(), phrase.words());
+        assert!(Phrase::open(&path, "guess").err().unwrap().to_string().contains("wrong password"));
+        assert!(!std::fs::read_to_string(&path).unwrap().contains(&hex::encode(phrase.0.to_entropy())));
+    }
+
+    #[test]
+    fn a_mistyped_phrase_is_refused() {
+        let error = |words: String| Phrase::parse(&words).err().unwrap().to_string();
+        assert!(error("abandon ".repeat(12)).contains("checksum"));
+        assert!(error("abandon ".repeat(11) + "abuot").contains("word 12"));
+        assert!(Phrase::parse(&("Abandon\n".repeat(11) + " ABOUT ")).is_ok());
+    }
+}

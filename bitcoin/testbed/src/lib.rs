@@ -1,0 +1,7 @@
+//! A regtest node on loopback, with funded wallets.
+
+mod faucet;
+mod node;
+
+pub use faucet::Wallet;
+pub use node::Node;

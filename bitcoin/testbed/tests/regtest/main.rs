@@ -1,0 +1,18 @@
+//! Real agents on a real node. `.ci/bitcoin` runs these, and names the programs that they need.
+
+mod demo;
+mod mishaps;
+mod pair;
+mod proxy;
+mod races;
+mod wallet;
+
+use std::path::{Path, PathBuf};
+
+fn earnest() -> PathBuf {
+    std::env::var_os("EARNEST").expect("set EARNEST to the path of the earnest binary").into()
+}
+
+fn root() -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("../..")
+}

@@ -1,0 +1,157 @@
+//! Fee spikes, reorgs, and agents that die.
+
+use serde_json::json;
+
+use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
+
+const NEVER: f64 = f64::MAX;
+
+/// Replaces the last blocks of `left` by empty ones. Their transactions go back to the pool.
+async fn reorganise(pair: &Pair, depth: u64) {
+    let node = &pair.chains[LEFT].node;
+    let first = node.call("getblockhash", json!([node.height().await.unwrap() + 1 - depth])).await.unwrap();
+    node.call("invalidateblock", json!([first])).await.unwrap();
+    node.pass(1).await.unwrap();
+    for _ in 0..depth {
+        node.mine_only(&[]).await.unwrap();
+    }
+    pair.tick_above([NEVER, 0.0]).await;
+}
+
+#[tokio::test]
+async fn a_claim_that_a_fee_spike_strands_is_replaced_until_it_is_mined() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 3).await;
+    let stranded = pair.chains[LEFT].pool(0.0).await;
+    assert!(pair.chains[LEFT].pool(100.0).await.is_empty());
+    pair.kill(ALICE).await;
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    pair.finish_above(&deal, [100.0, 0.0]).await;
+    assert_eq!(pair.changes().await, SWAPPED);
+
+    let mined = pair.chains[LEFT].node.mined_since(height).await.unwrap();
+    assert!(mined.len() == 1 && mined[0].compute_txid().to_string() != stranded[0]);
+    // Alice could have taken it back from the block after the deadline.
+    let shown = pair.command(BOB, &format!("deal show {}", deal.id())).await;
+    assert!(!shown.contains("missed"), "{shown}");
+}
+
+#[tokio::test]
+async fn every_transaction_follows_the_nodes_estimate() {
+    let pair = Pair::start().await;
+    pair.chains.iter().flat_map(|chain| &chain.proxies).for_each(|proxy| proxy.ways().estimate = Some(80));
+    let deal = pair.begin().await;
+    for _ in 0..16 {
+        pair.tick_above([79.0; 2]).await;
+    }
+    assert_eq!(pair.changes().await, SWAPPED);
+    pair.finish(&deal).await;
+}
+
+#[tokio::test]
+async fn an_escrow_that_never_confirms_is_cancelled() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    // His timeout would make the escrow impossible by itself.
+    pair.kill(BOB).await;
+    let (chain, mut escrow) = (&pair.chains[LEFT], String::new());
+    let is_cancelled = async || {
+        pair.tick_above([NEVER, 0.0]).await;
+        let pooled =
+            chain.node.call("getrawtransaction", json!([chain.pool(0.0).await[0], true])).await.unwrap();
+        let is_escrow = pooled["vout"][0]["value"] == 0.51;
+        if is_escrow {
+            escrow = pooled["hex"].as_str().unwrap().into();
+        }
+        (!is_escrow).then_some(())
+    };
+    eventually("a cancellation", is_cancelled).await;
+    assert_eq!(pair.finish(&deal).await[ALICE], [0, 0]);
+    assert!(
+        pair.chains[LEFT].node.mine_only(&[escrow]).await.unwrap_err().to_string().contains("missingorspent")
+    );
+    assert!(pair.command(ALICE, &format!("deal show {}", deal.id())).await.contains("cancellation"));
+    pair.run(BOB).await;
+    assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
+}
+
+#[tokio::test]
+async fn a_lock_that_a_reorg_drops_is_not_relied_on() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    pair.tick().await;
+    pair.kill(ALICE).await;
+    reorganise(&pair, 1).await;
+    let height = pair.chains[RIGHT].node.height().await.unwrap();
+    for _ in 0..45 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    assert_eq!(pair.chains[RIGHT].node.mined_since(height).await.unwrap(), []);
+    assert_eq!(pair.finish(&deal).await[BOB], [0, 0]);
+}
+
+#[tokio::test]
+async fn a_swap_completes_through_shallow_and_deep_reorgs() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    for depth in [1, 2] {
+        for _ in 0..depth {
+            pair.tick().await;
+        }
+        reorganise(&pair, depth).await;
+    }
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+/// Kills both agents after every block. Each misses the next.
+async fn killed_at_every_step(loses_notes: bool) {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    for _ in 0..30 {
+        for party in [ALICE, BOB] {
+            pair.kill(party).await;
+            if loses_notes {
+                pair.lose_notes(party);
+            }
+            pair.run(party).await;
+        }
+        pair.tick().await;
+        if pair.has_finished(&deal).await {
+            return assert_eq!(pair.changes().await, SWAPPED);
+        }
+    }
+    panic!("the deal never finished");
+}
+
+#[tokio::test]
+async fn agents_that_are_killed_at_every_step_finish() {
+    killed_at_every_step(false).await;
+}
+
+#[tokio::test]
+async fn they_finish_without_their_clients_files_too() {
+    killed_at_every_step(true).await;
+}
+
+#[tokio::test]
+async fn a_pruned_node_serves_an_agent_that_has_lost_its_file() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    pair.kill(ALICE).await;
+    pair.tick().await;
+    pair.kill(BOB).await;
+    for _ in 0..3 {
+        pair.tick().await;
+    }
+    for chain in &pair.chains {
+        chain.proxies[BOB].ways().first_kept = chain.node.height().await.unwrap() - 1;
+    }
+    pair.lose_notes(BOB);
+    pair.run(BOB).await;
+    assert_eq!(pair.finish(&deal).await[BOB], [-1, 3]);
+}
