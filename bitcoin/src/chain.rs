@@ -4,7 +4,7 @@ use std::{collections::HashSet, path::PathBuf, str::FromStr, sync::Arc};
 
 use async_trait::async_trait;
 use bdk_wallet::KeychainKind;
-use bitcoin::{Address, Script, ScriptBuf, TxOut, Txid, hashes::Hash};
+use bitcoin::{Address, Network, Script, ScriptBuf, TxOut, Txid, hashes::Hash};
 use earnest_core::{Amount, ContractId, DealId, Party, Terms};
 use earnest_link::{
     Chain, ChainError, ChainInfo, Contract, Event, KnownAsset, KnownChain, Outgoing, Preparation, Remnant,
@@ -100,6 +100,8 @@ impl Chain for BitcoinChain {
             let mut memory = client.memory();
             memory.coins.take_if(|coins| coins.genesis() != genesis);
         }
+        // Every regtest chain has the same first block, so the next tells them apart.
+        let id = if settings.network == Network::Regtest { client.node.hash(1).await? } else { genesis };
         Ok(ChainInfo {
             known: KnownChain {
                 name: self.name.clone(),
@@ -107,7 +109,7 @@ impl Chain for BitcoinChain {
                 least_delta_ms: settings.least_delta_ms(),
                 assets: vec![KnownAsset { symbol: COIN.into(), decimals: DECIMALS, id: Vec::new() }],
             },
-            id: as_written(genesis.to_byte_array()),
+            id: as_written(id.to_byte_array()),
             account: client.account.clone(),
             accounts_are_keys: false,
             inclusion_bound_ms: settings.inclusion_bound_ms(),

@@ -92,7 +92,7 @@ async fn keep_mining(node: &Node) -> Result<u8> {
 }
 
 async fn run(request: Request) -> Result<u8> {
-    let node = Node::start().await?;
+    let node = Node::start(0).await?;
     let settings = node.path("chains.toml");
     std::fs::write(&settings, toml::to_string(&set_up(&node, &request).await?)?)?;
     let first_height = node.height().await?;

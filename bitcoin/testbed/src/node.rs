@@ -56,16 +56,16 @@ fn copy_folder(from: &Path, to: &Path) -> Result<()> {
 }
 
 /// A data folder with the first blocks in it. They take a quarter of a minute, so it is kept among the build's files.
-async fn template() -> Result<PathBuf> {
+async fn template(chain: u64) -> Result<PathBuf> {
     let builds = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../target");
     let name = program().file_name().context("BITCOIND names no program")?.to_string_lossy().into_owned();
-    let template = builds.join(format!("regtest-{name}"));
+    let template = builds.join(format!("regtest-{name}-{chain}"));
     std::fs::create_dir_all(&builds)?;
     let turn = std::fs::File::create(template.with_extension("lock"))?;
     let _turn = tokio::task::spawn_blocking(move || turn.lock().map(|()| turn)).await??;
     if !template.exists() {
         let mut node = Node::launch(tempfile::tempdir_in(&builds)?).await?;
-        node.set_time(TEMPLATE_TIME_S).await?;
+        node.set_time(TEMPLATE_TIME_S + chain).await?;
         node.call("generatetodescriptor", json!([TEMPLATE_BLOCKS, faucet::descriptor()?])).await?;
         node.call("stop", json!([])).await?;
         node.child.wait().await?;
@@ -103,9 +103,10 @@ impl Node {
     }
 
     /// Starts a node whose last block is years old, so that it takes itself to be syncing until it gets another.
-    pub async fn start() -> Result<Self> {
+    /// Nodes with different numbers share no block but the first.
+    pub async fn start(chain: u64) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("earnest-regtest-").tempdir()?;
-        copy_folder(&template().await?, folder.path())?;
+        copy_folder(&template(chain).await?, folder.path())?;
         Self::launch(folder).await
     }
 

@@ -74,8 +74,8 @@ pub(crate) async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Op
 }
 
 impl Chain {
-    async fn start() -> Self {
-        let node = Arc::new(Node::start().await.unwrap());
+    async fn start(number: u64) -> Self {
+        let node = Arc::new(Node::start(number).await.unwrap());
         let enrol = async |party: usize| node.enrol(NAMES[party], &[FUNDS / 2; 2]).await.unwrap();
         let wallets = [enrol(ALICE).await, enrol(BOB).await];
         for _ in 0..11 {
@@ -100,18 +100,15 @@ impl Chain {
         let pool = self.node.call("getrawmempool", json!([true])).await.unwrap();
         let rate =
             |entry: &Value| entry["fees"]["base"].as_f64().unwrap() * 1e8 / entry["vsize"].as_f64().unwrap();
-        pool.as_object()
-            .unwrap()
-            .iter()
-            .filter(|(_, entry)| rate(entry) >= least_rate)
-            .map(|(id, _)| id.clone())
-            .collect()
+        let mut paying = Vec::from_iter(pool.as_object().unwrap().iter().filter(|(_, own)| rate(own) >= least_rate));
+        paying.sort_by_key(|(_, entry)| entry["ancestorcount"].as_u64());
+        paying.into_iter().map(|(id, _)| id.clone()).collect()
     }
 }
 
 impl Pair {
     pub(crate) async fn start() -> Self {
-        let (left, right) = tokio::join!(Chain::start(), Chain::start());
+        let (left, right) = tokio::join!(Chain::start(0), Chain::start(1));
         let sandbox = Sandbox::new(&earnest()).await.unwrap();
         let mut pair = Self { agents: [None, None], chains: [left, right], sandbox, deal_file: DEAL.into() };
         for (party, name) in NAMES.into_iter().enumerate() {

@@ -100,7 +100,7 @@ async fn terms_that_bitcoin_cannot_hold_are_refused_by_name() {
 
 #[tokio::test]
 async fn a_node_that_is_syncing_or_on_another_network_is_not_used() {
-    let node = Node::start().await.unwrap();
+    let node = Node::start(0).await.unwrap();
     let sound = node.settings(&node.enrol("alice", &[]).await.unwrap());
     let connect = async |changes: Value| {
         let mut table = sound.as_object().unwrap().clone();
