@@ -1,12 +1,7 @@
 # Three chains, three parties and a coordinator. docs/network.md tells how to use them.
 
 x-daemon: &daemon
-  build:
-    context: .
-    args:
-      BUILD_IMAGE: ${EARNEST_BUILD_IMAGE:-rust:1.95-bookworm}
-      RUNTIME_IMAGE: ${EARNEST_RUNTIME_IMAGE:-debian:bookworm-slim}
-      PROFILE: ${EARNEST_PROFILE:-release}
+  image: ${EARNEST_IMAGE:-earnest:local}
   environment:
     EARNEST_LOG: ${EARNEST_LOG:-info}
     EARNEST_LOG_FORMAT: ${EARNEST_LOG_FORMAT:-text}
@@ -43,18 +38,27 @@ x-party: &party
     cherry: { condition: service_healthy }
 
 services:
+  # This one builds the image that all use, so the others come after it.
   apricot:
     <<: *chain
+    build:
+      context: .
+      args:
+        BUILD_IMAGE: ${EARNEST_BUILD_IMAGE:-rust:1.95-bookworm}
+        RUNTIME_IMAGE: ${EARNEST_RUNTIME_IMAGE:-debian:bookworm-slim}
+        PROFILE: ${EARNEST_PROFILE:-release}
     command: chain-node --genesis /etc/earnest/apricot.toml --data /data --listen 0.0.0.0:7300 --metrics 0.0.0.0:9100
     volumes: [*config, "apricot:/data"]
 
   banana:
     <<: *chain
+    depends_on: [apricot]
     command: chain-node --genesis /etc/earnest/banana.toml --data /data --listen 0.0.0.0:7300 --metrics 0.0.0.0:9100
     volumes: [*config, "banana:/data"]
 
   cherry:
     <<: *chain
+    depends_on: [apricot]
     command: chain-node --genesis /etc/earnest/cherry.toml --data /data --listen 0.0.0.0:7300 --metrics 0.0.0.0:9100
     volumes: [*config, "cherry:/data"]
 

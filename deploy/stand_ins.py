@@ -3,7 +3,7 @@
 
 The runtime image gets this machine's shell, core utilities and C library. The build image also gets its
 C compiler, Rust toolchain, crate cache and the artefacts of `cargo build`, all at the paths that they have
-here, so that a build with PROFILE=dev compiles only what has changed since.
+here, so that a build with PROFILE=dev compiles none of the dependencies.
 
 It prints the variables that make docker-compose.yml use them:
 
@@ -105,8 +105,6 @@ def main() -> None:
     libraries = Path(output("rustc", "--print", "target-libdir").strip()).parent
     build_files = (
         build_artefacts(target)
-        # Cargo remembers these by their full paths, which lead out through the crate that includes them.
-        | {ROOT / "crates/dealfile/src", *ROOT.glob("examples/*.toml")}
         | system_files(BUILD_PACKAGES)
         | {Path("/etc/ssl/certs/ca-certificates.crt")}
         | {toolchain / "bin/cargo", toolchain / "bin/rustc", *toolchain.glob("lib/*.so*")}
@@ -117,8 +115,6 @@ def main() -> None:
         "CARGO_HOME": str(cargo_home),
         "CARGO_TARGET_DIR": str(target),
         "CARGO_NET_OFFLINE": "true",
-        # Cargo compiles the workspace anew if this differs from what its artefacts were made with.
-        "CARGO_INCREMENTAL": os.environ.get("CARGO_INCREMENTAL", "1"),
     }
     build = make_image("earnest-stand-in-build", build_files, build_environment)
     runtime = make_image("earnest-stand-in-runtime", system_files(RUNTIME_PACKAGES), {"PATH": SYSTEM_PATH})

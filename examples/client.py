@@ -28,7 +28,7 @@ def play(channel: grpc.Channel, request: messages.StartDealRequest, token: str) 
     print(f"deal {deal.id}")
     for update in coordinator.WatchDeal(messages.WatchDealRequest(id=deal.id)):
         for moment in update.moments:
-            print(f"step {moment.step:>2}  {moment.chain}  {moment.text}", flush=True)
+            print(f"{moment.chain}: {moment.text}", flush=True)
     report = coordinator.GetReport(messages.GetReportRequest(id=deal.id))
     for payoff in report.payoffs:
         assets = ", ".join(f"{change} {asset}" for asset, change in sorted(payoff.assets.items()))

@@ -1,9 +1,13 @@
 //! Arguments that several commands share.
 
-use std::path::PathBuf;
+use std::{
+    io::Read,
+    path::{Path, PathBuf},
+    sync::LazyLock,
+};
 
 use earnest_core::{Scheme, limits};
-use earnest_dealfile::{DealFile, Options, Source};
+use earnest_dealfile::{DealFile, MAX_FILE_BYTES, Options, Source};
 
 use crate::output::{Failure, warn};
 
@@ -26,7 +30,7 @@ pub(crate) struct Overrides {
     /// How a multi-party or brokered deal sizes its premiums
     #[arg(long, value_enum, ignore_case = true)]
     pub(crate) scheme: Option<SchemeArg>,
-    /// The length of a step, such as 2s or 12h
+    /// Δ, the time from one deadline to the next, such as 2s or 12h
     #[arg(long, value_parser = millis)]
     pub(crate) delta: Option<u64>,
 }
@@ -34,7 +38,7 @@ pub(crate) struct Overrides {
 /// A deal file and what overrides it.
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct DealArgs {
-    /// A deal file, or the name of a bundled example
+    /// A deal file, the name of an example, or - for standard input
     pub(crate) deal: PathBuf,
     #[command(flatten)]
     pub(crate) overrides: Overrides,
@@ -48,8 +52,17 @@ pub(crate) fn millis(text: &str) -> Result<u64, String> {
     millis.ok_or_else(|| "it must lie between 1ms and 365 days".into())
 }
 
-/// The file at this path or, if there is none, the bundled example of this name.
-pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
+/// Standard input can be read only once, and some commands read their deal twice.
+static PIPED: LazyLock<std::io::Result<Vec<u8>>> = LazyLock::new(|| {
+    let mut bytes = Vec::new();
+    std::io::stdin().take(MAX_FILE_BYTES as u64 + 1).read_to_end(&mut bytes).map(|_| bytes)
+});
+
+/// The file at this path or, if there is none, the bundled example of this name. `-` is standard input.
+pub(crate) fn deal_source(path: &Path) -> Result<Source, Failure> {
+    if path == Path::new("-") {
+        return Ok(Source::new("stdin", PIPED.as_ref().map_err(Failure::input)?)?);
+    }
     let name = path.to_str().filter(|_| path.extension().is_none() && !path.is_file());
     match name.map(|name| Source::example(name).ok_or(name)) {
         Some(Ok(bundled)) => Ok(bundled),
@@ -64,10 +77,30 @@ pub(crate) fn deal_source(path: &std::path::Path) -> Result<Source, Failure> {
 pub(crate) fn read_deal(source: &Source, options: &Options) -> Result<DealFile, Failure> {
     let file = DealFile::parse(source, options)?;
     file.warnings.iter().for_each(|text| warn(text));
+    warn_of_unused_scheme(&file, options);
     Ok(file)
 }
 
+fn warn_of_unused_scheme(file: &DealFile, options: &Options) {
+    let deal = file.rules.deal();
+    match (options.scheme, deal.outline().scheme) {
+        (Some(_), None) => warn(&format!("--scheme does nothing for this {}", deal.outline().title)),
+        (Some(_), _) if !deal.hedged => warn("--scheme does nothing for a deal with no premiums"),
+        _ => {}
+    }
+}
+
 impl Overrides {
+    /// Warns of each that is given, where none has any effect.
+    pub(crate) fn warn_of_all(&self, why: &str) {
+        let given =
+            [("unhedged", self.unhedged), ("scheme", self.scheme.is_some()), ("delta", self.delta.is_some())];
+        given
+            .iter()
+            .filter(|(_, is_given)| *is_given)
+            .for_each(|(flag, _)| warn(&format!("--{flag} does nothing {why}")));
+    }
+
     pub(crate) fn options(&self) -> Options {
         let scheme = self.scheme.map(|scheme| match scheme {
             SchemeArg::Paths => Some(Scheme::Paths),
@@ -87,6 +120,9 @@ impl DealArgs {
     /// The deal as a request to an agent, which reads it against its own chains.
     pub(crate) fn to_request(&self) -> Result<earnest_proto::agent::v1::DealFile, Failure> {
         let source = deal_source(&self.deal)?;
+        // The agent may read a file that cannot be read without its chains.
+        let options = self.overrides.options();
+        DealFile::parse(&source, &options).iter().for_each(|file| warn_of_unused_scheme(file, &options));
         let scheme = self.overrides.scheme.and_then(|scheme| clap::ValueEnum::to_possible_value(&scheme));
         Ok(earnest_proto::agent::v1::DealFile {
             name: source.name().into(),

@@ -2,6 +2,7 @@
 
 mod args;
 mod chains;
+mod help;
 mod output;
 mod price;
 mod prove;
@@ -9,11 +10,11 @@ mod rehearse;
 mod serve;
 mod trade;
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 use chains::{bitcoin, evm};
-use clap::{Parser, Subcommand};
-use output::{Exit, Failure, say};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use output::{Exit, Failure};
 use price::{plan, quote};
 use prove::{check, soak, sweep};
 use rehearse::{bench, run};
@@ -37,21 +38,21 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Rehearse a deal over real processes, and judge it from the chains
+    /// Rehearse a deal with real agents, and judge it from the chains
     Run(run::Args),
     /// Show a deal's deadlines, premiums and each party's worst case
     Plan(plan::Args),
-    /// Show every party walking away at each of its steps, hedged beside unhedged
+    /// Compare every way of walking away, with premiums and without
     Sweep(sweep::Args),
-    /// Search all that a coalition can do, and prove the guarantees or break one
+    /// Prove that no group of cheats can harm a party that complies
     Check(check::Args),
-    /// Play seeded random coalitions, for deals too large to search
+    /// Play many random cheats, for deals too large to prove
     Soak(soak::Args),
     /// Price a premium
     Quote(quote::Args),
     /// Measure throughput beside this machine's signature limit
     Bench(bench::Args),
-    /// Print a bundled deal file, or list them
+    /// List the example deals, or print one
     Example {
         /// Such as two-party
         name: Option<String>,
@@ -70,13 +71,15 @@ enum Command {
     Faucet(funds::FaucetArgs),
     /// Pay an account out of what no deal has set aside
     Send(funds::SendArgs),
-    /// Show your agent's key, its health and the state of its chains; exits 3 if it is not doing its job
+    /// Show your agent's key, health and chains
+    ///
+    /// It exits with 3 if the agent is not doing its job.
     Status(client::Connection),
-    /// Copy your running agent's key, deals and configuration to a new folder
+    /// Copy your agent's key, deals and configuration to a new folder
     Backup(upkeep::BackupArgs),
-    /// Find your key's unsettled deals on the chains, and have your agent take them up
+    /// Find your unsettled deals on the chains, and take them up
     Recover(client::Connection),
-    /// Have your agent read its peers, policy and limits again, as SIGHUP does
+    /// Have your agent read its peers, policy and limits again
     Reload(client::Connection),
     /// Have your agent finish its live deals and take no new ones
     Drain(upkeep::DrainArgs),
@@ -92,24 +95,19 @@ enum Command {
     PartyAgent(daemons::AgentArgs),
     /// Run a coordinator, with its dashboard, for a standing network
     Coordinator(coordinator::Args),
+    /// Print a script that completes commands in your shell
+    Completions {
+        /// Which shell
+        shell: clap_complete::Shell,
+    },
+    /// Print the manual page, or write all of them into a folder
+    Man {
+        /// Where to write them
+        folder: Option<PathBuf>,
+    },
     /// Keep a rehearsal's folder until standard input closes
     #[command(hide = true)]
     Janitor,
-}
-
-fn example(name: Option<&str>) -> Result<Exit, Failure> {
-    let names = earnest_dealfile::EXAMPLES.iter().map(|(name, _)| *name).collect::<Vec<_>>();
-    match name.map(|name| earnest_dealfile::Source::example(name).ok_or(name)) {
-        None => say!("{}", names.join("\n")),
-        Some(Ok(source)) => say!("{}", source.text().trim_end()),
-        Some(Err(name)) => {
-            return Err(Failure::input(format!(
-                "there is no example {name:?}; there are {}",
-                names.join(", ")
-            )));
-        }
-    }
-    Ok(Exit::Held)
 }
 
 /// Runs a command that waits on sockets. Signatures and disks have threads of their own, so half the cores
@@ -128,7 +126,9 @@ fn block_on(command: impl Future<Output = Result<Exit, Failure>>) -> Result<Exit
 }
 
 fn main() -> ExitCode {
-    let result = match Cli::parse().command {
+    let program = || help::explained(Cli::command());
+    let cli = Cli::from_arg_matches(&program().get_matches()).unwrap_or_else(|error| error.exit());
+    let result = match cli.command {
         Command::Run(args) => block_on(run::run(args)),
         Command::Plan(args) => plan::plan(&args),
         Command::Sweep(args) => sweep::sweep(&args),
@@ -136,7 +136,9 @@ fn main() -> ExitCode {
         Command::Soak(args) => soak::soak(&args),
         Command::Quote(args) => quote::quote(&args),
         Command::Bench(args) => block_on(bench::bench(args)),
-        Command::Example { name } => example(name.as_deref()),
+        Command::Example { name } => help::example(name.as_deref()),
+        Command::Completions { shell } => help::completions(program(), shell),
+        Command::Man { folder } => help::man(program(), folder.as_deref()),
         Command::Init(args) => init::init(&args),
         Command::Keygen(args) => agent_setup::keygen(&args),
         Command::Deal(args) => block_on(deal::deal(args)),

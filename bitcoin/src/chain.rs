@@ -14,11 +14,12 @@ use futures::{StreamExt, stream::BoxStream};
 
 use crate::{
     Error, Phrase, Settings,
-    client::{memory::id_of, shared::Client, stream::Poller},
+    client::{dossier::Order, memory::id_of, shared::Client, stream::Poller},
     fees,
     leg::{
         handover::Handover,
         scripts::{self, Leg},
+        spending::claimed_level,
     },
     observer::Audited,
 };
@@ -183,8 +184,9 @@ impl Chain for BitcoinChain {
         let _turn = self.client.turn.lock().await;
         self.client.catch_up().await?;
         let memory = self.client.memory();
-        let strays =
-            memory.legs.iter().filter(|((deal, _), dossier)| !known.contains(deal) && !dossier.is_wanted);
+        let strays = memory.legs.iter().filter(|((deal, _), dossier)| {
+            !known.contains(deal) && !dossier.is_wanted && !dossier.notes.is_over
+        });
         let remnants = strays.map(|((deal, _), dossier)| {
             let is_pending = dossier.has_sent_lock() && dossier.notes.outlay.is_none() && !dossier.is_void;
             let holds_money = is_pending || dossier.calls().last().is_some_and(|made| made.output.is_some());
@@ -239,8 +241,25 @@ impl Chain for BitcoinChain {
         }
     }
 
+    /// A leg with a claim is followed for two days more, so that the claim is sent again after a deep reorg.
     fn forget(&self, contract: &Contract) {
-        self.client.memory().legs.remove(&id_of(contract));
+        let (mut memory, id) = (self.client.memory(), id_of(contract));
+        let is_claim = |order: &Order| claimed_level(order.action).is_some();
+        match memory.legs.get_mut(&id).filter(|dossier| dossier.notes.orders.iter().any(is_claim)) {
+            Some(dossier) => {
+                (dossier.is_wanted, dossier.notes.is_over) = (false, true);
+                dossier.relied_on.clear();
+            }
+            None => drop(memory.legs.remove(&id)),
+        }
+    }
+
+    fn held_coins(&self) -> Amount {
+        let memory = self.client.memory();
+        let reserved = memory.reserved();
+        let unspent = memory.coins.iter().flat_map(|coins| coins.unspent());
+        let held = unspent.filter(|coin| reserved.contains(&coin.outpoint));
+        Amount::from(held.map(|coin| coin.txout.value.to_sat()).fold(0, u64::saturating_add))
     }
 
     fn has_soft_deadlines(&self) -> bool {

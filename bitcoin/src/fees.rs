@@ -8,7 +8,7 @@ use crate::Settings;
 pub(crate) const MOST_COINS: usize = 5;
 
 /// Upper bounds on sizes, in virtual bytes. A lock's are with one coin, and with change that may be too small to keep.
-const COIN_VBYTES: u64 = 69;
+pub(crate) const COIN_VBYTES: u64 = 69;
 const PLAIN_LOCK_VBYTES: u64 = 160;
 const HEDGED_ESCROW_VBYTES: u64 = 255;
 pub(crate) const CLAIM_VBYTES: u64 = 145;

@@ -13,7 +13,7 @@ use crate::Error;
 
 /// The median time past is that of the sixth block from the tip.
 const BLOCKS_OF_LAG: u32 = 6;
-/// A node takes no transaction that bids twice this, and a cancellation may have to bid more than the ceiling.
+/// A node takes no transaction that bids 10,000, and a cancellation may have to bid six times the ceiling.
 const HIGHEST_CEILING: u64 = 1500;
 
 /// An agent's `[chain.NAME.bitcoin]` table. `docs/bitcoin.md` explains each key.
@@ -179,7 +179,7 @@ pub(crate) mod tests {
             (json!({ "rpc_user": "me" }), "either cookie_file"),
             (json!({ "cookie_file": null }), "either cookie_file"),
             (json!({ "confirmations": 0 }), "nonzero"),
-            (json!({ "network": "litecoin" }), "network"),
+            (json!({ "network": "litecoin" }), "expected one of `bitcoin`"),
             (json!({ "inclusion_bound": "1m" }), "block_interval must be"),
             (json!({ "poll_interval": "1h" }), "poll_interval must be"),
             (json!({ "max_fee_rate": 0 }), "max_fee_rate must be"),

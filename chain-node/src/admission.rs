@@ -35,22 +35,53 @@ pub(crate) struct Pending {
     pub(crate) transaction: wire::Transaction,
 }
 
-fn order(kind: Kind) -> Option<Order> {
+/// A refusal by `Submit`, with its reason in words.
+#[derive(Debug)]
+pub(crate) struct Refused(pub(crate) Rejection, pub(crate) String);
+
+impl From<Rejection> for Refused {
+    fn from(rejection: Rejection) -> Self {
+        let reason = match rejection {
+            Rejection::TooLarge => "its body is larger than 1 MiB",
+            Rejection::WrongChain => "its chain_id is not the one that GetChain gives",
+            Rejection::BadSignature => {
+                "its signature is not the sender's over the prefix and the transaction's id"
+            }
+            Rejection::Expired => "its expires_ms is before the time of the next block",
+            Rejection::Replay => "a block holds it already; give a new one another nonce",
+            Rejection::MempoolFull => "too many transactions are waiting; send it again after the next block",
+            other => other.as_str_name(),
+        };
+        Self(rejection, reason.into())
+    }
+}
+
+fn malformed(reason: impl ToString) -> Refused {
+    Refused(Rejection::Malformed, reason.to_string())
+}
+
+fn order(kind: Option<Kind>) -> Result<Order, Refused> {
     let pay = |from_faucet, payment: wire::Payment| {
-        let (to, amount) = (payment.to.try_into().ok()?, payment.amount.parse().ok()?);
-        (payment.asset.len() <= 256).then_some(Order::Pay { from_faucet, to, asset: payment.asset, amount })
+        let to = payment.to.try_into().map_err(|_| malformed("its `to` is not 32 bytes"))?;
+        let amount =
+            payment.amount.parse().map_err(|_| malformed("its amount is no whole number of base units"))?;
+        let order = (payment.asset.len() <= 256).then_some(Order::Pay {
+            from_faucet,
+            to,
+            asset: payment.asset,
+            amount,
+        });
+        order.ok_or_else(|| malformed("its asset's name is longer than 256 bytes"))
     };
-    match kind {
+    match kind.ok_or_else(|| malformed("it has none of pay, draw and invoke"))? {
         Kind::Pay(payment) => pay(false, payment),
         Kind::Draw(payment) => pay(true, payment),
         Kind::Invoke(invocation) => {
-            let (call, proof) = decode_call(invocation.call.as_ref()?).ok()?;
-            Some(Order::Invoke {
-                address: ContractAddress::from_bytes(&invocation.address)?,
-                terms: invocation.terms,
-                call,
-                proof,
-            })
+            let call = invocation.call.as_ref().ok_or_else(|| malformed("it has no call"))?;
+            let (call, proof) = decode_call(call).map_err(malformed)?;
+            let address = ContractAddress::from_bytes(&invocation.address);
+            let address = address.ok_or_else(|| malformed("its address is not 44 bytes"))?;
+            Ok(Order::Invoke { address, terms: invocation.terms, call, proof })
         }
     }
 }
@@ -61,20 +92,20 @@ impl Pending {
         transaction: wire::Transaction,
         chain: &ChainSpec,
         next_ms: u64,
-    ) -> Result<Self, Rejection> {
+    ) -> Result<Self, Refused> {
         if transaction.body.len() > MAX_TRANSACTION_BYTES {
-            return Err(Rejection::TooLarge);
+            return Err(Rejection::TooLarge.into());
         }
-        let body =
-            wire::TransactionBody::decode(transaction.body.as_slice()).map_err(|_| Rejection::Malformed)?;
-        let (sender, order) =
-            body.sender.try_into().ok().zip(body.kind.and_then(order)).ok_or(Rejection::Malformed)?;
+        let body = wire::TransactionBody::decode(transaction.body.as_slice())
+            .map_err(|_| malformed("its body is no TransactionBody"))?;
+        let sender = body.sender.try_into().map_err(|_| malformed("its sender is not 32 bytes"))?;
+        let order = order(body.kind)?;
         if body.chain_id != chain.id {
-            Err(Rejection::WrongChain)
+            Err(Rejection::WrongChain.into())
         } else if transaction.signature.len() != 64 {
-            Err(Rejection::BadSignature)
+            Err(Rejection::BadSignature.into())
         } else if body.expires_ms < next_ms {
-            Err(Rejection::Expired)
+            Err(Rejection::Expired.into())
         } else {
             let id = TransactionId::new(body.expires_ms, &transaction.body);
             Ok(Self { id, sender, expires_ms: body.expires_ms, order, transaction })

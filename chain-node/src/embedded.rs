@@ -85,7 +85,7 @@ impl Embedded {
         all: Vec<wire::Transaction>,
         now_ms: u64,
     ) -> Result<Vec<wire::Admission>, NodeError> {
-        self.published.admit(all, now_ms)
+        Ok(self.published.admit(all, now_ms)?.into_iter().map(|(admission, _)| admission).collect())
     }
 
     /// As `GetContracts`.

@@ -117,6 +117,7 @@ impl Producer {
         }
         self.height = head;
         gauge!("earnest_node_height").set(head as f64);
+        counter!("earnest_node_blocks_total").absolute(head);
         let head = chain.header_after(&self.anchor, head);
         latest.send_modify(|latest| match full {
             Some(_) => *latest = Latest { head, full, since },

@@ -77,12 +77,13 @@ impl Published {
         Ok((read, height))
     }
 
-    /// Queues transactions. `now_ms` is the wall clock, which is ahead of the blocks in a node that has just woken.
+    /// Queues transactions, and gives the reason for each that is refused.
+    /// `now_ms` is the wall clock, which is ahead of the blocks in a node that has just woken.
     pub(crate) fn admit(
         &self,
         transactions: Vec<wire::Transaction>,
         now_ms: u64,
-    ) -> Result<Vec<wire::Admission>, NodeError> {
+    ) -> Result<Vec<(wire::Admission, Option<String>)>, NodeError> {
         let due = if self.settings.manual { 0 } else { self.chain.height_at(now_ms) };
         let next_ms = self.chain.time_of(due.max(self.height() + 1));
         let read: Vec<_> =
@@ -90,14 +91,15 @@ impl Published {
         let signed = admission::verify(read.iter().flatten().map(Pending::signed).collect());
         let replayed = self.are_included(read.iter().flatten().map(|pending| pending.id))?;
         let (mut verdicts, mut mempool) = (signed.into_iter().zip(replayed), lock(&self.mempool));
-        let admit = |pending: Result<Pending, Rejection>| {
+        let admit = |pending: Result<Pending, admission::Refused>| {
             let transaction_id = pending.as_ref().map_or(Vec::new(), |pending| pending.id.0.to_vec());
             let result = pending.and_then(|pending| match verdicts.next() {
-                Some((true, false)) => mempool.add(pending, self.settings.mempool_limit),
-                Some((true, true)) => Err(Rejection::Replay),
-                _ => Err(Rejection::BadSignature),
+                Some((true, false)) => Ok(mempool.add(pending, self.settings.mempool_limit)?),
+                Some((true, true)) => Err(Rejection::Replay.into()),
+                _ => Err(Rejection::BadSignature.into()),
             });
-            wire::Admission { transaction_id, rejection: result.err().unwrap_or_default().into() }
+            let (rejection, reason) = result.err().map(|refused| (refused.0, refused.1)).unzip();
+            (wire::Admission { transaction_id, rejection: rejection.unwrap_or_default().into() }, reason)
         };
         Ok(read.into_iter().map(admit).collect())
     }

@@ -298,6 +298,10 @@ impl Session {
             self.listen().await?;
             self.settle_leftovers().await;
         }
+        // Bitcoin's clock runs behind, so its times would put an answer before its cause.
+        if self.links.iter().any(|link| link.chain.has_soft_deadlines()) {
+            return Ok(std::mem::take(&mut self.untold));
+        }
         let next_ms =
             (0..self.links.len()).map(|chain| self.head(chain).map_or(0, |head| head.next_ms)).min();
         let horizon =

@@ -7,7 +7,7 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::password;
-use crate::output::{Exit, Failure, print_json, say};
+use crate::output::{Exit, Failure, print_json, print_raw, say};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -91,7 +91,7 @@ pub(crate) fn bitcoin(args: &Args) -> Result<Exit, Failure> {
     if args.json {
         print_json(&json!({ key: *secret }))
     } else {
-        say!("{}", *secret)
+        print_raw(&secret)
     }
     Ok(Exit::Held)
 }

@@ -1,6 +1,5 @@
 //! `earnest evm`: keys, deploying the contracts, and collecting payouts that they could not deliver.
 
-use std::io::Write;
 use std::path::PathBuf;
 
 use earnest_core::Decimal;
@@ -8,7 +7,7 @@ use earnest_evm::{Account, Address, Mined, Rpc, U256, Wallet, parse_address};
 use serde_json::{Value, json};
 
 use super::password;
-use crate::output::{Exit, Failure, print_json, say};
+use crate::output::{Exit, Failure, note, print_json, say, warn};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -93,7 +92,7 @@ impl Sender {
         let rpc = Rpc::with_authorization(&self.url, self.authorization_file.as_deref())?;
         let account = Account::connect(rpc, wallet, self.chain_id, self.max_fee_gwei).await?;
         // Standard output holds the result alone.
-        Ok(account.telling(|news| drop(writeln!(std::io::stderr(), "{news}"))))
+        Ok(account.telling(note))
     }
 }
 
@@ -125,10 +124,7 @@ async fn deploy(
             Err(error) => {
                 let advice =
                     format!("Only two-party swaps can run until you deploy again with --contract {swap}.");
-                let _ = writeln!(
-                    std::io::stderr(),
-                    "warning: the deals contract was not deployed: {error}\n{advice}"
-                );
+                warn(&format!("the deals contract was not deployed: {error}\n{advice}"));
                 (None, None)
             }
         },

@@ -4,12 +4,12 @@ use earnest_core::{
     Outline, duration_text,
     plan::{PartyPlan, Plan, Premium},
     premium_text,
-    statement::Summary,
+    statement::{Holding, Summary},
 };
 
 use crate::{
     args::DealArgs,
-    output::{Exit, Failure, list_text, print_json, print_table, say},
+    output::{Exit, Failure, Tone, list_text, print_json, print_table, say, say_in},
 };
 
 /// More premiums than this are left to `--json`.
@@ -32,6 +32,9 @@ pub(crate) fn plan(args: &Args) -> Result<Exit, Failure> {
         return Ok(Exit::Held);
     }
     print(&plan, &file.rules.deal().outline());
+    for chain in file.rules.deal().soft_chains().iter().map(|chain| &file.rules.deal().chains[chain].name) {
+        say!("\nDeadlines on {chain} are soft: a late call counts until the other party's timeout is mined.");
+    }
     for (index, (name, party)) in plan.parties.iter().enumerate() {
         print_party(name, party, &file.rules.statement(index, file.bids[index]).summary());
     }
@@ -42,8 +45,8 @@ fn print(plan: &Plan, outline: &Outline) {
     let form = if plan.hedged { "Hedged" } else { "Unhedged" };
     let after = |step: u32| duration_text(plan.delta_ms.saturating_mul(step.into()));
     say!(
-        "{form} {} deal: {} steps of Δ = {}, so at most {}.",
-        plan.kind,
+        "{form} {}: {} deadlines, Δ = {} apart, so at most {}.",
+        outline.title,
         plan.steps,
         after(1),
         after(plan.steps)
@@ -67,42 +70,45 @@ fn print(plan: &Plan, outline: &Outline) {
         };
         [steps, after(phase.last_step), phase.what.clone()]
     });
-    print_table(["step", "by", "what is due"], schedule);
+    print_table(["deadline", "after", "what is due"], schedule);
 
     if plan.premiums.len() > MOST_PREMIUM_ROWS {
         say!("\nThere are {} premiums; --json lists them.", plan.premiums.len());
     } else if !plan.premiums.is_empty() {
         say!("");
-        let rows = plan.premiums.iter().map(|premium| premium_row(premium, plan.unit.as_deref()));
-        print_table(["payer", "premium", "on", "chain", "deposit", "counts as"], rows);
+        let rows = plan.premiums.iter().map(|premium| premium_row(premium, plan));
+        print_table(["payer", "premium", "on", "chain", "deposit", "worth"], rows);
     }
 }
 
-fn premium_row(premium: &Premium, unit: Option<&str>) -> [String; 6] {
+fn premium_row(premium: &Premium, plan: &Plan) -> [String; 6] {
+    let unit = plan.unit.as_deref();
     let purpose =
         premium.key.as_ref().map_or(premium.kind.clone(), |key| format!("{}, {key}'s key", premium.kind));
     let kind = match premium.level {
+        Some(_) if premium.kind == "swap" && plan.premium_rounds == Some(1) => "for the escrow".into(),
         // These kinds are a party's whole deposit at their level.
         Some(level) if matches!(&premium.kind[..], "swap" | "bootstrap") => format!("level {level}"),
         Some(level) => format!("level {level} {purpose}"),
         None => purpose,
     };
     let on = premium.to.as_ref().map_or("the bids".into(), |to| format!("{}→{to}", premium.from));
-    let coins = format!("{} {}", premium.coins, premium.coin);
+    let coins = format!("{:#} {}", premium.coins, premium.coin);
     [premium.payer.clone(), kind, on, premium.chain.clone(), coins, premium_text(premium.amount, unit)]
 }
 
 fn print_party(name: &str, party: &PartyPlan, statement: &Summary) {
-    say!("\n{name}");
+    let listed = |holdings: &[Holding]| list_text(holdings.iter().map(|holding| format!("{holding:#}")));
+    say_in(Tone::Heading, &format!("\n{name}"));
     for line in statement.lines(Some(name)) {
         say!("  {line}");
     }
-    say!("  locks             {}", list_text(&party.locks));
-    say!("  premium capital   {}", list_text(&party.premium_capital_by_chain));
+    say!("  locks             {}", listed(&party.locks));
+    say!("  deposits          {}", listed(&party.premium_capital_by_chain));
     say!(
-        "  must stay online  {} from the start (step {})",
+        "  must stay online  {} from the start, until deadline {}",
         duration_text(party.online_ms),
         party.online_through_step
     );
-    say!("  steps             {}", list_text(&party.steps));
+    say!("  its steps         {}", list_text(&party.steps));
 }

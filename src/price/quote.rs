@@ -123,6 +123,7 @@ impl Args {
 
 pub(crate) fn quote(args: &Args) -> Result<Exit, Failure> {
     let Some(path) = &args.deal else {
+        args.overrides.warn_of_all("without a deal");
         let price = args.price(args.spot.unwrap_or(0.0), args.market.alone()?, args.duration.unwrap_or(0))?;
         let premium = format!("{price:.6}");
         if args.json {

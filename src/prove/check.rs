@@ -17,7 +17,7 @@ use serde::Serialize;
 
 use crate::{
     args::{Overrides, SchemeArg, deal_source, millis, read_deal},
-    output::{Exit, Failure, list_text, print_json, print_table, say},
+    output::{Exit, Failure, Tone, list_text, print_json, print_table, say, say_in},
     rehearse::printer::Printer,
     rehearse::replay::Saved,
     rehearse::sim::{Progress, rehearsal},
@@ -25,7 +25,7 @@ use crate::{
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// A deal file, or the name of a bundled example
+    /// A deal file, the name of an example, or - for standard input
     #[arg(required_unless_present = "all_digraphs")]
     deal: Option<PathBuf>,
     /// Check every swap among N parties, with every minimal set of leaders
@@ -260,6 +260,14 @@ fn swap_file(swap: &Rehearsal) -> String {
     text
 }
 
+fn meaning(guarantee: Guarantee) -> &'static str {
+    match guarantee {
+        Guarantee::Safe => "whoever complies never pays without being paid",
+        Guarantee::Hedged => "whoever complies is paid for what it locks in vain",
+        Guarantee::Live => "if all comply, the deal completes",
+    }
+}
+
 fn print(summary: &Summary, took: Duration) {
     if let Some(shown) = &summary.counterexample {
         let who =
@@ -278,17 +286,23 @@ fn print(summary: &Summary, took: Duration) {
             let text = |net| earnest_core::premium_change_text(net, summary.unit.as_deref());
             [name.clone(), text(range.least_premium_net), text(range.most_premium_net)]
         };
-        print_table(["alone against all", "least net premium", "most"], summary.parties.iter().map(row));
+        print_table(
+            ["if only this party complies", "it nets at least", "and at most"],
+            summary.parties.iter().map(row),
+        );
         say!("");
     }
     for (guarantee, verdict) in &summary.guarantees {
-        say!("{guarantee:<8}{verdict}");
+        say_in(
+            Tone::good_if(*verdict == Verdict::Verified),
+            &format!("{guarantee:<8}{:<12}{}", verdict.to_string(), meaning(*guarantee)),
+        );
     }
     let scope = summary.digraphs.as_ref().map_or(String::new(), |counts| {
         format!("{} of {} digraphs verified ({} swaps), ", counts.verified, counts.digraphs, counts.swaps)
     });
     let states = match summary.states {
-        few @ ..10_000_000 => few.to_string(),
+        few @ ..10_000_000 => format!("{:#}", Decimal::new(few as i128, 0)),
         many => format!("{:.1e}", many as f64),
     };
     let is_for_all = summary.all_amounts && summary.verdict == Verdict::Verified;

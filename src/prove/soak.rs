@@ -8,14 +8,14 @@ use serde::Serialize;
 
 use crate::{
     args::{Overrides, deal_source, read_deal},
-    output::{Exit, Failure, print_json, say},
+    output::{Exit, Failure, Tone, print_json, say, say_in},
     rehearse::sim::{Progress, rehearsal},
 };
 
 #[derive(Debug, clap::Args)]
 #[command(group = clap::ArgGroup::new("changes").args(["unhedged", "scheme", "delta"]).multiple(true).requires("deal"))]
 pub(crate) struct Args {
-    /// A deal file, or the name of a bundled example [default: a new random deal for each seed]
+    /// A deal file, the name of an example, or - for standard input [default: a new random deal for each seed]
     deal: Option<PathBuf>,
     #[command(flatten)]
     overrides: Overrides,
@@ -66,10 +66,11 @@ pub(crate) fn soak(args: &Args) -> Result<Exit, Failure> {
     match &summary {
         _ if args.json => print_json(&summary),
         Summary::Held { tally: Tally { completed, partial, aborted, compensated }, .. } => {
+            let (seed, seconds) = (args.seed, started.elapsed().as_secs_f64());
             say!(
-                "{completed} completed, {partial} partial, {aborted} aborted; in {compensated} a compliant party was paid"
+                "Played {deals} deals from seed {seed} in {seconds:.2} s: {completed} completed, {partial} went through in part, and {aborted} were aborted. In {compensated}, a compliant party was paid a premium."
             );
-            say!("held: {deals} deals from seed {} in {:.2} s", args.seed, started.elapsed().as_secs_f64());
+            say_in(Tone::Good, "The guarantees held in every one.");
         }
         Summary::Violated(failure) => {
             say!("violated: {failure}\nThe deviations: {}", failure.deviations.join(" "));

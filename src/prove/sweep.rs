@@ -1,12 +1,12 @@
 //! `earnest sweep`.
 
 use earnest_checker::{Aftermath, WalkAway};
-use earnest_core::duration_text;
+use earnest_core::{Decimal, duration_text};
 use serde::Serialize;
 
 use crate::{
     args::DealArgs,
-    output::{Exit, Failure, print_json, print_table, say},
+    output::{Exit, Failure, print_json, print_table, say, warn},
     rehearse::sim::{Progress, rehearsal},
 };
 
@@ -28,6 +28,9 @@ struct Sweep {
 }
 
 pub(crate) fn sweep(args: &Args) -> Result<Exit, Failure> {
+    if args.deal.overrides.unhedged {
+        warn("--unhedged does nothing here, since a sweep plays both forms");
+    }
     let deal = rehearsal(&args.deal.load()?);
     let walk_aways = {
         let progress = Progress::new("walk-aways");
@@ -45,39 +48,31 @@ pub(crate) fn sweep(args: &Args) -> Result<Exit, Failure> {
     Ok(Exit::held_if(held))
 }
 
-fn lines(items: impl Iterator<Item = String>) -> String {
-    items.reduce(|text, line| format!("{text}\n{line}")).unwrap_or_else(|| "-".into())
-}
-
 /// What was locked in vain, and who was paid or left unpaid.
-fn cells(aftermath: &Aftermath, delta_ms: u64) -> [String; 2] {
+fn cell(aftermath: &Aftermath, sweep: &Sweep) -> String {
     let locked = aftermath.locked_in_vain.iter().map(|idle| {
-        format!(
-            "{} {} {}, {:.1}Δ",
-            idle.party,
-            idle.amount,
-            idle.asset,
-            idle.locked_ms as f64 / delta_ms as f64
-        )
+        let deltas = idle.locked_ms as f64 / sweep.delta_ms as f64;
+        format!("{} waits {deltas:.1}Δ for {:#} {}", idle.party, idle.amount, idle.asset)
     });
     let nets = aftermath.premium_coins.iter().flat_map(|(party, coins)| {
-        coins.iter().map(move |(coin, net)| format!("{party} {} {coin}", net.with_sign()))
+        coins.iter().map(move |(balance, net)| {
+            let coin = balance.split_once('/').map_or(balance.as_str(), |(_, coin)| coin);
+            match *net > Decimal::ZERO {
+                true => format!("{party} gets {net:#} {coin}"),
+                false => format!("{party} pays {:#} {coin}", net.negated()),
+            }
+        })
     });
-    [lines(locked), lines(nets.chain(aftermath.unpaid.keys().map(|party| format!("{party} unpaid"))))]
+    let lines = locked.chain(nets).chain(aftermath.unpaid.keys().map(|party| format!("{party} is not paid")));
+    lines.reduce(|text, line| format!("{text}\n{line}")).unwrap_or_else(|| "no harm is done".into())
 }
 
 fn print(sweep: &Sweep) {
     let rows = sweep.walk_aways.iter().map(|row| {
-        let [locked, paid] = cells(&row.hedged, sweep.delta_ms);
-        let absent = || ["no such step".into(), String::new()];
-        let [base_locked, base_paid] =
-            row.unhedged.as_ref().map_or_else(absent, |base| cells(base, sweep.delta_ms));
-        [format!("{} at {}", row.party, row.step), locked, paid, base_locked, base_paid]
+        let unhedged = row.unhedged.as_ref().map_or("-".into(), |base| cell(base, sweep));
+        [format!("{} at {}", row.party, row.step), cell(&row.hedged, sweep), unhedged]
     });
-    print_table(
-        ["\nwalks away", "HEDGED\nlocked in vain", "\npremiums", "UNHEDGED\nlocked in vain", "\npremiums"],
-        rows,
-    );
+    print_table(["walks away", "hedged", "unhedged"], rows);
     let wronged = |pick: fn(&WalkAway) -> Option<&Aftermath>| {
         sweep.walk_aways.iter().filter_map(pick).filter(|aftermath| !aftermath.held).count()
     };

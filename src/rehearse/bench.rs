@@ -1,10 +1,10 @@
 //! `earnest bench`.
 
-use std::{io::Write, time::Duration};
+use std::time::Duration;
 
 use earnest_bench::{Figures, Load};
 
-use crate::output::{Exit, Failure, print_json, print_table, say};
+use crate::output::{Exit, Failure, note, print_json, print_table, say};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -32,7 +32,6 @@ fn live_delta(text: &str) -> Result<Duration, &'static str> {
 }
 
 pub(crate) async fn bench(args: Args) -> Result<Exit, Failure> {
-    let note = |text: &str| _ = writeln!(std::io::stderr(), "{text}");
     if cfg!(debug_assertions) {
         note("This is a debug build; build with --release for figures that mean something.");
     }

@@ -1,65 +1,79 @@
 //! A deal's timeline and report, as text or as JSON.
 
-use std::io::Write;
+use std::sync::Mutex;
 
 use earnest_core::{
     Decimal, duration_text, premium_change_text,
-    report::{Moment, Report},
+    report::{Moment, MomentKind, Report},
 };
 use earnest_dealfile::DealFile;
 use indexmap::IndexMap;
 
-use crate::output::{list_text, print_json, print_table, say};
+use crate::output::{Tone, change_text, note, print_json, print_table, say, say_in};
 
-fn changes_text(changes: &IndexMap<String, Decimal>) -> String {
-    let each = changes.iter().map(|(balance, change)| format!("{} {balance}", change.with_sign()));
-    if changes.is_empty() { "unchanged".into() } else { list_text(each) }
+fn changes(changes: &IndexMap<String, Decimal>) -> impl Iterator<Item = String> {
+    changes.iter().map(|(balance, change)| change_text(balance, *change))
+}
+
+fn lines_or(lines: impl Iterator<Item = String>, otherwise: &str) -> String {
+    lines.reduce(|text, line| format!("{text}\n{line}")).unwrap_or_else(|| otherwise.into())
 }
 
 /// Prints a deal as it is played: the timeline, then who gained and lost what, then the verdict.
 pub(crate) struct Printer {
-    pub(crate) json: bool,
-    pub(crate) chain_width: usize,
+    json: bool,
+    chain_width: usize,
+    /// The times of the first line and of the latest.
+    span_ms: Mutex<Option<(i64, i64)>>,
 }
 
 impl Printer {
+    pub(crate) fn with_width(chain_width: usize, json: bool) -> Self {
+        Self { json, chain_width, span_ms: Mutex::default() }
+    }
+
     pub(crate) fn new(file: &DealFile, json: bool) -> Self {
         let deal = file.rules.deal();
-        let printer = Self {
-            json,
-            chain_width: deal.chains.iter().map(|chain| chain.name.chars().count()).max().unwrap_or(0),
-        };
-        let form = if deal.hedged { "Hedged" } else { "Unhedged" };
-        let (steps, delta) = (file.rules.last_step(), duration_text(deal.delta_ms));
-        printer.line(&format!("{form} {} deal: {steps} steps of Δ = {delta}\n", deal.kind_name()));
+        let widths = deal.chains.iter().map(|chain| chain.name.chars().count());
+        let (printer, form) = (
+            Self::with_width(widths.max().unwrap_or(0), json),
+            if deal.hedged { "Hedged" } else { "Unhedged" },
+        );
+        let (count, delta) = (file.rules.last_step(), duration_text(deal.delta_ms));
+        printer.line(
+            Tone::Heading,
+            &format!("{form} {}: {count} deadlines, Δ = {delta} apart\n", deal.outline().title),
+        );
         printer
     }
 
     /// With `--json`, the timeline is progress, and goes to stderr.
-    pub(crate) fn line(&self, text: &str) {
-        if self.json {
-            let _ = writeln!(std::io::stderr(), "{text}");
-        } else {
-            say!("{text}");
-        }
+    pub(crate) fn line(&self, tone: Tone, text: &str) {
+        if self.json { note(text) } else { say_in(tone, text) }
     }
 
     pub(crate) fn tell(&self, moment: &Moment) {
-        self.row(moment.at_ms, moment.step, &moment.chain, &moment.text);
+        let tone = match moment.kind {
+            MomentKind::Call | MomentKind::Refunded => Tone::Plain,
+            MomentKind::Redeemed => Tone::Good,
+            MomentKind::Forfeited => Tone::Notable,
+            MomentKind::Rejected => Tone::Bad,
+        };
+        self.row(tone, moment.at_ms, &moment.chain, &moment.text);
     }
 
-    pub(crate) fn row(&self, at_ms: i64, step: u32, chain: &str, text: &str) {
-        let seconds = at_ms as f64 / 1e3;
-        let time = match seconds.abs() {
+    /// Time counts from the first call, and never runs back, though one chain's clock may be behind another's.
+    pub(crate) fn row(&self, tone: Tone, at_ms: i64, chain: &str, text: &str) {
+        let mut span_ms = earnest_service::lock(&self.span_ms);
+        let (first_ms, latest_ms) = span_ms.get_or_insert((at_ms, at_ms));
+        *latest_ms = at_ms.max(*latest_ms);
+        let seconds = latest_ms.abs_diff(*first_ms) as f64 / 1e3;
+        let time = match seconds {
             ..600.0 => format!("{seconds:.2}s"),
             ..7200.0 => format!("{:.1}m", seconds / 60.0),
             _ => format!("{:.1}h", seconds / 3600.0),
         };
-        self.line(&format!(
-            "{time:>7}  step {:<2} {chain:<width$}  {text}",
-            step.max(1),
-            width = self.chain_width
-        ));
+        self.line(tone, &format!("{time:>7}  {chain:<width$}  {text}", width = self.chain_width));
     }
 
     /// Tells the whole timeline of a deal that is over.
@@ -74,12 +88,16 @@ impl Printer {
         }
         say!("");
         let rows = report.parties.iter().map(|(name, party)| {
-            let play =
-                if party.deviations.is_empty() { "complied".into() } else { party.deviations.join(", ") };
             let net = premium_change_text(party.premium_net, report.unit.as_deref());
-            [name.clone(), play, net, changes_text(&party.premium_coins), changes_text(&party.assets)]
+            let net = Some(format!("net {net}")).filter(|_| !party.premium_coins.is_empty());
+            [
+                name.clone(),
+                lines_or(party.deviations.iter().cloned(), "complied"),
+                lines_or(changes(&party.assets), "unchanged"),
+                lines_or(changes(&party.premium_coins).chain(net), "none won or lost"),
+            ]
         });
-        print_table(["party", "play", "net premium", "in coins", "assets"], rows);
-        say!("\n{}", report.verdict);
+        print_table(["party", "play", "assets", "premiums"], rows);
+        say_in(Tone::good_if(report.held()), &format!("\n{}", report.verdict));
     }
 }

@@ -6,8 +6,8 @@ use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse_against, 
 use earnest_core::{Deviation, report::Report};
 
 use crate::{
-    args::DealArgs,
-    output::{Exit, Failure},
+    args::{DealArgs, Overrides},
+    output::{Exit, Failure, Tone},
     rehearse::outside::load_deal,
     rehearse::printer::Printer,
     rehearse::replay::{Replay, Saved, keys_in},
@@ -94,8 +94,10 @@ pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
     args.check_report()?;
     if let Some(address) = &args.remote.coordinator {
         // This is for the warnings alone. The coordinator reads the file against its own chains, and may refuse it.
-        let _ = args.deal.load();
-        let printer = Printer { json: args.json, chain_width: REMOTE_CHAIN_WIDTH };
+        let _ =
+            DealArgs { overrides: Overrides { scheme: None, ..args.deal.overrides }, ..args.deal.clone() }
+                .load();
+        let printer = Printer::with_width(REMOTE_CHAIN_WIDTH, args.json);
         let report = args.remote.play(address, &args.deal, &args.deviate, &printer).await?;
         args.conclude(&printer, &report)?;
         return Ok(Exit::held_if(report.held()));
@@ -153,7 +155,10 @@ async fn replay(args: &Args) -> Result<Exit, Failure> {
     args.conclude(&printer, &report)?;
     let recurred = counterexample.is_shown_by(&report);
     if !recurred {
-        printer.line("The violation did not recur. It may need the compliant party's calls to be slow.");
+        printer.line(
+            Tone::Plain,
+            "The violation did not recur. It may need the compliant party's calls to be slow.",
+        );
     }
     Ok(Exit::held_if(report.held() && !recurred))
 }

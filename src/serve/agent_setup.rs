@@ -14,7 +14,7 @@ use earnest_service::{read_private, resolve_path};
 use zeroize::Zeroizing;
 
 use crate::{
-    output::{Exit, Failure, say},
+    output::{Exit, Failure, print_raw},
     serve::{
         chain_table::{Access, ChainTable},
         key_guard::KeyGuard,
@@ -150,9 +150,9 @@ impl SealArgs {
 pub(crate) fn keygen(args: &KeygenArgs) -> Result<Exit, Failure> {
     let key = args.seal.make_key(&from_home(&args.data))?;
     if args.json {
-        say!("{}", serde_json::json!({ "key": key }))
+        print_raw(&serde_json::json!({ "key": key }).to_string())
     } else {
-        say!("{key}")
+        print_raw(&key)
     }
     Ok(Exit::Held)
 }

@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     args::DealArgs,
-    output::{Exit, Failure},
+    output::{Exit, Failure, Tone},
     rehearse::printer::Printer,
     serve::{
         agent_setup::from_home,
@@ -78,7 +78,7 @@ pub(crate) struct Remote {
 
 /// What a deal is called on the dashboard and in a report: its file's name, without the extension.
 pub(crate) fn title(deal: &DealArgs) -> String {
-    let stem = deal.deal.file_stem().unwrap_or_default().to_string_lossy();
+    let stem = deal.deal.file_stem().filter(|&stem| stem != "-").unwrap_or_default().to_string_lossy();
     let title: String = stem.chars().take(limits::NAME_CHARS).collect();
     earnest_core::check_name(&title).map_or("deal".into(), |()| title)
 }
@@ -106,7 +106,7 @@ impl Remote {
             delta_ms: file.delta_ms,
         };
         let id = printable(&client.start_deal(request).await?.into_inner().summary.unwrap_or_default().id);
-        printer.line(&format!("Deal {id}\n"));
+        printer.line(Tone::Heading, &format!("Deal {id}\n"));
         let lost = |status| {
             Failure::unfinished(format!("{}; deal {id} goes on without this command", status_text(&status)))
         };
@@ -114,7 +114,7 @@ impl Remote {
             client.watch_deal(api::WatchDealRequest { id: id.clone() }).await.map_err(lost)?.into_inner();
         while let Some(update) = updates.message().await.map_err(lost)? {
             for moment in update.moments {
-                printer.row(moment.at_ms, moment.step, &printable(&moment.chain), &printable(&moment.text));
+                printer.row(Tone::Plain, moment.at_ms, &printable(&moment.chain), &printable(&moment.text));
             }
         }
         let json = client.get_report(api::GetReportRequest { id: id.clone() }).await?.into_inner().json;

@@ -37,7 +37,7 @@ pub(crate) struct DaemonArgs {
     #[arg(long, value_name = "ADDRESS", value_parser = address::parse)]
     metrics: Option<SocketAddr>,
     /// Stop when standard input closes
-    #[arg(long)]
+    #[arg(long, hide = true)]
     supervised: bool,
 }
 
@@ -97,7 +97,7 @@ pub(crate) struct NodeArgs {
     #[arg(long, value_name = "ADDRESS", default_value = "127.0.0.1:7300", value_parser = address::parse)]
     listen: SocketAddr,
     /// Make blocks only when MakeBlocks asks
-    #[arg(long)]
+    #[arg(long, hide = true)]
     manual: bool,
     /// How many transactions may wait for a block
     #[arg(long, value_name = "COUNT", default_value_t = 50_000)]
@@ -136,10 +136,10 @@ pub(crate) struct AgentArgs {
     #[arg(long, value_name = "FILE", env = "EARNEST_CONFIG", default_value = "agent.toml")]
     config: PathBuf,
     /// Obey deviations that a deal is proposed or accepted with. They lose money
-    #[arg(long)]
+    #[arg(long, hide = true)]
     allow_deviations: bool,
     /// Die by SIGKILL at the Nth moment that is just before or after a write or a send
-    #[arg(long, value_name = "N", requires = "allow_deviations")]
+    #[arg(long, value_name = "N", requires = "allow_deviations", hide = true)]
     crash_at: Option<u64>,
     /// Take this chain as it now is, although it was reset or replaced
     #[arg(long, value_name = "CHAIN")]

@@ -26,7 +26,7 @@ struct PlayArgs {
     #[arg(long, value_name = "AMOUNT")]
     bid: Option<String>,
     /// Deviate, as in halt@escrow; the agent must allow it
-    #[arg(long, value_name = "HOW")]
+    #[arg(long, value_name = "HOW", hide = true)]
     deviate: Vec<String>,
 }
 
@@ -48,7 +48,7 @@ enum Command {
         /// Your name in the deal [default: the configuration's]
         #[arg(long = "as", value_name = "NAME")]
         me: Option<String>,
-        /// How long the others have to accept. Steps count from then, but play begins once all have signed
+        /// How long the others have to accept. Deadlines count from then, but play begins once all have signed
         #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = millis)]
         start_in: u64,
         /// Do not ask first. It asks only on a terminal, and never with --json
@@ -173,7 +173,7 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
             if json {
                 print_json(&settled);
             } else if !settled.contracts.is_empty() {
-                say!("Settling {}.", list_text(&settled.contracts));
+                say!("Asked these contracts to pay out: {}.", list_text(&settled.contracts));
             } else {
                 let shown = show::get(&mut agent, id, String::new()).await?;
                 if shown.summary().phase() == Phase::Damaged {

@@ -9,7 +9,7 @@ use super::{
     client::{Connection, confirm},
     owed::Owed,
 };
-use crate::output::{Exit, Failure, print_json, print_table, say};
+use crate::output::{Exit, Failure, amount_text, note, print_json, print_table, say};
 
 pub(crate) async fn balance(connection: Connection) -> Result<Exit, Failure> {
     let mut agent = connection.open().await?;
@@ -18,8 +18,11 @@ pub(crate) async fn balance(connection: Connection) -> Result<Exit, Failure> {
     if connection.json {
         owed.print_json_with(&found);
     } else {
-        let rows = found.balances.into_iter().map(|own| [own.chain, own.asset, own.amount, own.reserved]);
-        print_table(["chain", "asset", "balance", "reserved"], rows);
+        let rows = found
+            .balances
+            .into_iter()
+            .map(|own| [own.chain, own.asset, amount_text(&own.amount), amount_text(&own.reserved)]);
+        print_table(["chain", "asset", "balance", "reserved for deals"], rows);
         owed.print();
     }
     if found.problems.is_empty() {
@@ -88,7 +91,7 @@ pub(crate) async fn faucet(args: FaucetArgs) -> Result<Exit, Failure> {
             if args.connection.json {
                 print_json(&now)
             } else {
-                say!("You have {} {} on {}.", now.amount, now.asset, now.chain)
+                say!("You have {} {} on {}.", amount_text(&now.amount), now.asset, now.chain)
             }
             return Ok(Exit::Held);
         }
@@ -106,7 +109,7 @@ pub(crate) struct SendArgs {
     /// How much
     #[arg(allow_negative_numbers = true)]
     amount: String,
-    /// The account to pay, or the name of a peer in the configuration
+    /// The account to pay, or on a development chain the name of a peer
     #[arg(long, value_name = "ACCOUNT")]
     to: String,
     /// Do not ask first
@@ -119,7 +122,7 @@ pub(crate) struct SendArgs {
 fn payment_text(payment: &api::SendResponse) -> String {
     let api::Holding { chain, asset, amount } = payment.holding.clone().unwrap_or_default();
     let owner = if payment.known_as.is_empty() { "no peer of yours" } else { &payment.known_as };
-    format!("{amount} {asset} on {chain} to {} ({owner})", payment.account)
+    format!("{} {asset} on {chain} to {} ({owner})", amount_text(&amount), payment.account)
 }
 
 pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
@@ -137,6 +140,7 @@ pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
             request.to = payment.account;
         }
     }
+    note("Sending it, and waiting up to a minute for a block. Stopping this command does not take it back.");
     let payment = agent.send(api::SendRequest { dry_run: false, ..request }).await.map_err(|status| {
         // The agent's own refusals all come with details, and say what became of the payment.
         if status.details().is_empty() {

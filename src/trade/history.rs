@@ -6,7 +6,7 @@ use earnest_proto::agent::v1::{self as api, Phase};
 use indexmap::IndexMap;
 
 use super::client::{Agent, if_known};
-use crate::output::{Failure, list_text, print_json, print_table, time_text};
+use crate::output::{Failure, Tone, amount_text, list_text, print_json, say, say_in, table_lines, time_text};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Format {
@@ -52,21 +52,18 @@ impl<'a> Results<'a> {
 fn signed_text(holding: &api::Holding) -> String {
     match holding.amount.as_str() {
         "" => format!("an unknown amount of {}", holding.asset),
-        amount if amount.starts_with('-') => format!("{amount} {}", holding.asset),
-        amount => format!("+{amount} {}", holding.asset),
+        amount if amount.starts_with('-') => format!("{} {}", amount_text(amount), holding.asset),
+        amount => format!("+{} {}", amount_text(amount), holding.asset),
     }
 }
 
-/// Such as `+100 APR, -50 BAN, -1 APRICOT in premiums`.
-pub(crate) fn result_text(entry: &api::Entry) -> String {
+/// Such as `+100 APR, -50 BAN, -1 APRICOT in premiums`, unless nothing changed.
+pub(crate) fn result_text(entry: &api::Entry) -> Option<String> {
     let types = [(&entry.net_assets, ""), (&entry.net_premiums, " in premiums"), (&entry.fees, " in fees")];
     let on_chain =
         |holding: &api::Holding, what| format!("{} on {}{what}", signed_text(holding), holding.chain);
-    list_text(
-        types
-            .into_iter()
-            .flat_map(|(holdings, what)| holdings.iter().map(move |holding| on_chain(holding, what))),
-    )
+    let each = types.iter().flat_map(|&(holdings, what)| holdings.iter().map(move |own| on_chain(own, what)));
+    types.iter().any(|(holdings, _)| !holdings.is_empty()).then(|| list_text(each))
 }
 
 fn others_text(entry: &api::Entry) -> String {
@@ -105,10 +102,7 @@ pub(crate) async fn list(
         }
     }
     match format {
-        Format::Table => print_table(
-            ["id", "start", "kind", "with", "state", "assets", "premiums", "fees", ""],
-            entries.iter().map(row),
-        ),
+        Format::Table => print(&entries),
         Format::Json => {
             #[derive(serde::Serialize)]
             struct Listed<'a> {
@@ -142,24 +136,26 @@ fn state_text(summary: &api::Summary) -> String {
     }
 }
 
-fn row(entry: &api::Entry) -> [String; 9] {
-    let summary = entry.summary.clone().unwrap_or_default();
-    // Until a deal ends, what it has locked would read as lost.
-    let result = |holdings: &[api::Holding]| match holdings {
-        [_, ..] if summary.phase().is_final() => list_text(holdings.iter().map(signed_text)),
-        _ => "-".into(),
+/// A line for each deal, with its result and any problem under it.
+fn print(entries: &[api::Entry]) {
+    let row = |entry: &api::Entry| {
+        let summary = entry.summary.clone().unwrap_or_default();
+        let (id, state) = (format!("{:.12}", summary.id), state_text(&summary));
+        [id, time_text(summary.start_ms), summary.kind, state, others_text(entry)]
     };
-    [
-        format!("{:.12}", summary.id),
-        time_text(summary.start_ms),
-        summary.kind.clone(),
-        others_text(entry),
-        state_text(&summary),
-        result(&entry.net_assets),
-        result(&entry.net_premiums),
-        result(&entry.fees),
-        summary.problem.clone(),
-    ]
+    let lines =
+        table_lines(["id", "start", "kind", "state", "with"], &Vec::from_iter(entries.iter().map(row)));
+    lines.iter().take(1).for_each(|header| say_in(Tone::Heading, header));
+    for (line, entry) in lines.iter().skip(1).zip(entries) {
+        say!("{line}");
+        let summary = entry.summary.clone().unwrap_or_default();
+        // Until a deal ends, what it has locked would read as lost.
+        let result = result_text(entry).filter(|_| summary.phase().is_final());
+        result
+            .into_iter()
+            .chain(Some(summary.problem).filter(|text| !text.is_empty()))
+            .for_each(|text| say!("  {text}"));
+    }
 }
 
 /// A name as a spreadsheet keeps it. One that does not begin with a letter could be run as a formula or read as a

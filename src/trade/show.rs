@@ -10,7 +10,7 @@ use super::{
     history::{Amounts, Results, amounts, result_text},
     owed::Owed,
 };
-use crate::output::{Failure, say, time_text, warn};
+use crate::output::{Failure, Tone, say, say_in, time_text, warn};
 
 /// A deal in full. An agent of an earlier version gives the details alone.
 pub(crate) struct Shown {
@@ -73,7 +73,7 @@ async fn with_statement(agent: &mut Agent, details: api::Details, bid: String) -
 
 fn section(title: &str, lines: &[String]) {
     if !lines.is_empty() {
-        say!("\n{title}");
+        say_in(Tone::Heading, &format!("\n{title}"));
         lines.iter().for_each(|line| say!("  {line}"));
     }
 }
@@ -99,18 +99,22 @@ impl Shown {
                 format!("You have signed. Nothing is locked until all have; still missing: {unsigned}.")
             }
             Phase::Active => format!(
-                "All have signed, and the deal is in step {} of {}.",
+                "All have signed, and the next deadline is number {} of {}.",
                 details.step.clamp(1, details.steps.max(1)),
                 details.steps
             ),
-            Phase::Finished if self.entry.summary.is_none() => {
-                format!("The deal has finished: {}.", summary.outcome)
+            Phase::Finished => {
+                let ending = match summary.outcome.as_str() {
+                    "completed" => "The deal has completed.",
+                    "aborted" => "The deal was aborted.",
+                    _ => "The deal went through only in part.",
+                };
+                match result_text(&self.entry) {
+                    _ if self.entry.summary.is_none() => ending.into(),
+                    None => format!("{ending} Your balances are as they were."),
+                    Some(result) => format!("{ending} Your balances changed by {result}."),
+                }
             }
-            Phase::Finished => format!(
-                "The deal has finished: {}. Your balances changed by {}.",
-                summary.outcome,
-                result_text(&self.entry)
-            ),
             Phase::Rejected => "The deal was declined or cancelled, and you locked nothing.".into(),
             Phase::Expired => {
                 "The deal has expired, since not all signed in time. You locked nothing.".into()

@@ -1,9 +1,6 @@
 //! `earnest deal propose` and `accept`: the statement first, and then the signature.
 
-use std::{
-    io::{IsTerminal, Write},
-    time::Duration,
-};
+use std::{io::IsTerminal, time::Duration};
 
 use earnest_core::fold_name;
 use earnest_proto::agent::v1::{self as api, Phase, propose_request::Source};
@@ -12,22 +9,18 @@ use super::{
     client::{Agent, confirm, if_known},
     show::{self, Figures, Shown},
 };
-use crate::output::{Failure, print_json, say, warn};
+use crate::output::{Failure, note, print_json, print_raw, say, warn};
 
 /// How often and how many times to look whether an offer has arrived.
 const ARRIVAL_PAUSE: Duration = Duration::from_millis(50);
 const ARRIVAL_LOOKS: usize = 60;
 
 /// Scripts read the id and the phase from standard output, so what is for people goes to standard error.
-fn note(text: &str) {
-    let _ = writeln!(std::io::stderr(), "{text}");
-}
-
 pub(crate) fn print_result(summary: &api::Summary, json: bool, sentence: &str) {
     if json {
         return print_json(summary);
     }
-    say!("{} {}", summary.id, summary.phase().word());
+    print_raw(&format!("{} {}", summary.id, summary.phase().word()));
     if !sentence.is_empty() {
         note(sentence);
     }

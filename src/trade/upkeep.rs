@@ -49,6 +49,7 @@ pub(crate) async fn recover(connection: Connection) -> Result<Exit, Failure> {
             say!("Keep the agent running until they end; `earnest deal list --live` shows them.");
         } else if found.salvaged.is_empty() && found.problems.is_empty() {
             say!("The chains show no deal of this key that holds money and that the agent lacks.");
+            say!("Bitcoin cannot be searched in this way, so only a backup brings back a deal there.");
         }
     }
     if found.problems.is_empty() {
@@ -89,7 +90,7 @@ pub(crate) async fn reload(connection: Connection) -> Result<Exit, Failure> {
     if connection.json {
         print_json(&serde_json::json!({ "warnings": warnings }));
     } else {
-        say!("The file's peers, policy and limits are in force. ");
+        say!("The file's peers, policy and limits are in force.");
     }
     Ok(Exit::Held)
 }

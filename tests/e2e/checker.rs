@@ -1,7 +1,5 @@
 //! `check`, `sweep`, `soak` and `run --sim`, and their agreement with real processes.
 
-use std::process::Command;
-
 use earnest_dealfile::EXAMPLES;
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -16,7 +14,7 @@ impl Desk {
 
     /// Runs a command that must exit with this status, and returns stdout and then stderr.
     fn text(&self, line: &str, status: i32) -> (String, String) {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_earnest"));
+        let mut command = crate::cli::program();
         let output = command.args(line.split(' ')).current_dir(self.0.path()).output().unwrap();
         let [out, err] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         assert_eq!(output.status.code(), Some(status), "{line}\n{out}\n{err}");

@@ -25,8 +25,15 @@ impl Ran {
     }
 }
 
+/// The program on a terminal so wide that no sentence is broken.
+pub(crate) fn program() -> Command {
+    let mut command = Command::new(PROGRAM);
+    command.env("COLUMNS", "1000");
+    command
+}
+
 pub(crate) fn earnest_in(folder: &Path, args: &[&str]) -> Ran {
-    let output = Command::new(PROGRAM).args(args).current_dir(folder).output().unwrap();
+    let output = program().args(args).current_dir(folder).output().unwrap();
     let text = |bytes| String::from_utf8(bytes).unwrap();
     Ran { code: output.status.code().unwrap(), stdout: text(output.stdout), stderr: text(output.stderr) }
 }

@@ -10,6 +10,7 @@ mod checker;
 mod cli;
 mod digraphs;
 mod faulty_links;
+mod first_hour;
 mod forgetting;
 mod health;
 mod ledger;

@@ -15,6 +15,7 @@ fn the_walkthrough_works_as_written() {
         format!("{}:{}", Path::new(PROGRAM).parent().unwrap().display(), std::env::var("PATH").unwrap());
     let mut shell = Command::new("bash");
     shell
+        .env("COLUMNS", "1000")
         .args(["-euc", &script])
         .current_dir(folder.path())
         .env("PATH", path)

@@ -54,6 +54,7 @@ class Network:
         self.environment = os.environ | {
             "EARNEST_API_PORT": str(api_port),
             "EARNEST_DASHBOARD_PORT": str(dashboard_port),
+            "EARNEST_IMAGE": f"{self.project}-image",
             "EARNEST_LOG_FORMAT": "json",
         }
         has_plugin = (

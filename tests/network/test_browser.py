@@ -20,17 +20,28 @@ from selenium.webdriver.common.by import By
 from selenium.webdriver.support.select import Select
 
 MARKUP = "<img src=x onerror=alert(1)>"
-# The text of each SVG: its box, whether that lies within the picture, and its colour.
+# Each line of text that shows: its box, its colour, and whether it lies within the screen and its own frame.
+# The boxes of the digraph's parties come too, as texts that only their own may overlap.
 LABELS = """
-return [...document.querySelectorAll('svg text')].map(text => {
-  const [box, frame] = [text, text.closest('svg')].map(node => node.getBoundingClientRect());
-  return {
-    text: text.textContent, left: box.left, right: box.right, top: box.top, bottom: box.bottom,
-    inside: box.left >= frame.left && box.right <= frame.right
-      && box.top >= frame.top && box.bottom <= frame.bottom,
-    colour: getComputedStyle(text).color,
-  };
-});
+const walker = document.createTreeWalker(document.querySelector('main'), NodeFilter.SHOW_TEXT);
+const sides = ({left, right, top, bottom}) => ({left, right, top, bottom});
+const labels = [], owners = [...document.querySelectorAll('g.party')];
+while (walker.nextNode()) {
+  const [node, range] = [walker.currentNode, document.createRange()];
+  const parent = node.parentElement;
+  if (!node.data.trim() || parent.closest('details:not([open]) > :not(summary)')) continue;
+  range.selectNodeContents(node);
+  const frame = (parent.closest('svg g')?.querySelector('rect') ?? parent.closest('.card, main'))
+    .getBoundingClientRect();
+  for (const box of [...range.getClientRects()].filter(box => box.width > 1)) {
+    labels.push({
+      text: node.data, ...sides(box), owner: owners.indexOf(parent.closest('g.party')),
+      inside: box.left >= frame.left - 1 && box.right <= Math.min(frame.right, innerWidth) + 1,
+      colour: getComputedStyle(parent).color,
+    });
+  }
+}
+return [labels, owners.map(owner => sides(owner.querySelector('rect').getBoundingClientRect()))];
 """
 
 
@@ -91,6 +102,17 @@ def test_the_form_starts_a_walk_away_and_the_page_follows_it(browser: Chrome, ne
     assert "alice’s 100 APR sat locked" in text(browser, "#stuck")
     assert "bob paid 1 APRICOT to alice" in text(browser, "#paid")
     assert "no escrow by deadline 4" in text(browser, "#timeline .deviation")
+    assert text(browser, "#id code") == browser.current_url.rsplit("/", 1)[1]
+    assert re.search(r"\d{4}-\d\d-\d\d [\d:]{8} UTC", text(browser, "main"))
+
+
+def test_the_filter_narrows_the_list(browser: Chrome, network: Network) -> None:
+    network.report(deal := network.start(example="two-party", title="Needle"))
+    open_form(browser, network)
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#deals tbody tr")) > 1
+    browser.find_element(By.NAME, "filter").send_keys("needle completed\n")
+    until("one deal", lambda: len(browser.find_elements(By.CSS_SELECTOR, "#deals tbody tr")) == 1)
+    assert deal[:8] in text(browser, "#deals")
 
 
 def test_the_form_switches_hedging_off(browser: Chrome, network: Network) -> None:
@@ -155,44 +177,69 @@ def ring(names: list[str]) -> str:
     )
 
 
+AUCTION = """
+kind = "auction"
+premium = "2%"
+lot = { seller = "gallery", chain = "ethereum", asset = "PUNK#7804", amount = 1 }
+payment = { chain = "solana", asset = "USDC", reserve = 25000 }
+bidder = [
+    { name = "Zoë", bid = 31000.5 }, { name = "山田", bid = 42000 },
+    { name = "a.very.long.name.indeed.eth", bid = 41999.99 }, { name = "lowball", bid = 100 },
+]
+"""
 DEALS = {
-    "two": ((ROOT / "examples/two-party.toml").read_text(), "bob", 2),
-    "broker": ((ROOT / "examples/broker.toml").read_text(), "carol", 3),
-    "eight": (ring([*PARTIES, MARKUP, *(f"party {number}" for number in range(5, 9))]), MARKUP, 8),
+    "honest": ((ROOT / "examples/btc-usdc.toml").read_text(), "bob:crash@escrow", 2),
+    "two": ((ROOT / "examples/btc-usdc.toml").read_text(), "bob:halt@escrow", 2),
+    "broker": ((ROOT / "examples/broker.toml").read_text(), "carol:halt@escrow", 3),
+    "auction": (AUCTION, "gallery:declare-loser", 5),
+    "eight": (
+        ring([*PARTIES, MARKUP, *(f"party {number}" for number in range(5, 9))]),
+        f"{MARKUP}:halt@escrow",
+        8,
+    ),
 }
 
 
-@pytest.mark.parametrize("scheme", ["light", "dark"])
+def open_report(browser: Chrome, folder: Path, deal: str, width: int) -> None:
+    content, deviation, _ = DEALS[deal]
+    (folder / "deal.toml").write_text(content)
+    command = [EARNEST, "run", "deal.toml", "--sim", "--deviate", deviation, "--report", "out.html"]
+    subprocess.run(command, cwd=folder, check=True)
+    screen = {"width": width, "height": 900, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    browser.get((folder / "out.html").as_uri())
+
+
+def overlap(one: dict, other: dict) -> float:
+    across = min(one["right"], other["right"]) - max(one["left"], other["left"])
+    return min(across, min(one["bottom"], other["bottom"]) - max(one["top"], other["top"]))
+
+
+@pytest.mark.parametrize(("scheme", "width"), [("light", 1240), ("dark", 390)])
 @pytest.mark.parametrize("deal", DEALS)
-def test_a_report_file_is_legible(browser: Chrome, tmp_path: Path, deal: str, scheme: str) -> None:
-    content, deviator, parties = DEALS[deal]
-    (tmp_path / "deal.toml").write_text(content)
-    command = [
-        EARNEST,
-        "run",
-        "deal.toml",
-        "--sim",
-        "--deviate",
-        f"{deviator}:halt@escrow",
-        "--report",
-        "out.html",
-    ]
-    subprocess.run(command, cwd=tmp_path, check=True)
+def test_a_report_file_is_legible(browser: Chrome, tmp_path: Path, deal: str, scheme: str, width: int) -> None:
     browser.execute_cdp_cmd(
         "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
     )
-    browser.get((tmp_path / "out.html").as_uri())
-
-    assert f"{deviator} walked away" in text(browser, "#walked")
+    open_report(browser, tmp_path, deal, width)
     assert not browser.find_elements(By.CSS_SELECTOR, "img, script")
-    assert len(browser.find_elements(By.CLASS_NAME, "lane")) == parties
+    assert len(browser.find_elements(By.CLASS_NAME, "lane")) == DEALS[deal][2]
     paper = luminance(browser.find_element(By.ID, "timeline").value_of_css_property("background-color"))
     assert (paper < 0.5) == (scheme == "dark")
-    labels = browser.execute_script(LABELS)
+    labels, boxes = browser.execute_script(LABELS)
     for label in labels:
         darker, lighter = sorted([paper, luminance(label["colour"])])
         assert label["inside"] and (lighter + 0.05) / (darker + 0.05) >= 4.5, label
+        assert all(overlap(label, box) <= 0 for place, box in enumerate(boxes) if place != label["owner"]), label
     for one, other in itertools.combinations(labels, 2):
-        across = min(one["right"], other["right"]) - max(one["left"], other["left"])
-        down = min(one["bottom"], other["bottom"]) - max(one["top"], other["top"])
-        assert min(across, down) <= 2, (one, other)
+        assert overlap(one, other) <= 2, (one, other)
+    assert deal != "auction" or "41,999.99 USDC" in [label["text"] for label in labels]
+
+
+def test_a_tap_on_a_call_shows_its_details(browser: Chrome, tmp_path: Path) -> None:
+    open_report(browser, tmp_path, "two", 390)
+    tip = browser.find_element(By.CLASS_NAME, "tip")
+    assert not tip.is_displayed()
+    browser.find_element(By.CLASS_NAME, "call").click()
+    assert "alice deposits a premium" in tip.text and "block" in tip.text
+    assert tip.rect["x"] >= 0 and tip.rect["x"] + tip.rect["width"] <= 390

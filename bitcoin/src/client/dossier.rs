@@ -64,6 +64,8 @@ pub(crate) struct Notes {
     /// Whether the lock may have been sent although no order tells of it.
     pub(crate) may_have_locked: bool,
     pub(crate) cancellation: Outlet,
+    /// Whether the agent has finished the deal.
+    pub(crate) is_over: bool,
 }
 
 pub(crate) struct Dossier {
@@ -168,12 +170,21 @@ impl Dossier {
 
     /// The calls that are in blocks, however shallow.
     pub(crate) fn calls(&self) -> Vec<Made> {
-        let is_own = |output: OutPoint| self.notes.outlay.is_some_and(|outlay| outlay.txid == output.txid);
-        let needs_signature = self.own_level == Some(0) && self.leg.is_hedged();
-        let is_expected = |output| {
-            if needs_signature { self.handover.signature_for(output).is_some() } else { is_own(output) }
+        let own_lock = self.notes.outlay.map(|outlay| outlay.txid);
+        let deposits = self.notes.plan.iter().flat_map(|plan| &plan.deposits);
+        let is_planned = |output: OutPoint| {
+            output.vout == 0 && deposits.clone().any(|own| own.transaction.compute_txid() == output.txid)
         };
-        self.notes.trail.calls(&self.leg, is_expected, !needs_signature)
+        // Only a client that lacks its notes may have made the first lock and not know it.
+        let is_unsure = self.notes.plan.is_none() || self.notes.may_have_locked;
+        self.notes.trail.calls(&self.leg, |output, escrow| match (self.own_level, self.leg.is_hedged()) {
+            (None, _) => Some(u8::from(escrow.is_none())),
+            _ if own_lock.is_some_and(|own| own == output.txid || Some(own) == escrow) => Some(0),
+            (Some(_), true) if output.is_null() => Some(2),
+            (Some(0), true) => self.handover.signature_for(output).map(|_| 1),
+            (Some(_), true) => (is_planned(output) || self.notes.plan.is_none()).then_some(1),
+            (Some(level), false) => (level == 1 || is_unsure).then_some(1),
+        })
     }
 
     /// The lock of this level, if it is the leg's last call so far.

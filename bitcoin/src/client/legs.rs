@@ -134,10 +134,8 @@ impl Client {
                 dossier.order(action).ok_or(Error::NotSent("it is not wanted"))?,
                 dossier.deadline_ms(action),
             );
-            let is_private = action == SECRET
-                && !order.may_be_late
-                && !order.outlet.is_out
-                && dossier.notes.trail.secret.is_none();
+            // A send that failed may never have arrived. If it did, the secret is found in the pool.
+            let is_private = action == SECRET && !order.may_be_late && dossier.notes.trail.secret.is_none();
             if is_private {
                 self.check_first_reveal(at, deadline_ms, now)?;
             }
@@ -151,9 +149,15 @@ impl Client {
                 leg.sign_claim(&mut transaction, action, secret, &key).map(|()| Bid { transaction, fee })
             };
             // A signature's length can differ by a byte.
-            signed(fees::cost(rate, signed(Amount::ZERO)?.vbytes() + 1))
+            let fee = fees::cost(rate, signed(Amount::ZERO)?.vbytes() + 1);
+            // The ceiling may have been raised since the deal was signed.
+            signed(fee.min(leg.level(level)?.output.value.checked_sub(fees::DUST).unwrap_or_default()))
         };
-        self.bid(self.rates(deadline_ms, now), false, order_outlet(id, action), build).await
+        self.bid(self.rates(deadline_ms, now), false, order_outlet(id, action), build).await?;
+        let mut memory = self.memory();
+        let shown = &mut memory.dossier(id)?.notes.trail.secret;
+        *shown = shown.or(secret);
+        Ok(())
     }
 
     /// A secret in the pool is public, so it goes only where it is sure to be mined in time, and to be paid.
@@ -274,11 +278,12 @@ impl Client {
             let spends_premium = dossier.leg.is_hedged() && action == (Action::Lock { level: 0 });
             (self.settings.most_fees(spends_premium), last.map_or(Amount::ZERO, |bid| bid.fee))
         };
-        // It is smaller than the lock and must pay more in all, so its rate can be above the ceiling.
+        // It must pay more in all than the lock, however many coins that takes, so its rate can be above the ceiling.
         let ceiling = (most_fees - fees::DUST).to_sat() / (CANCELLATION_VBYTES + 1);
-        let rate = (lock_fee.to_sat() / CANCELLATION_VBYTES + 3).max(now.going).min(ceiling);
+        let rate = (lock_fee.to_sat() / CANCELLATION_VBYTES + 5).max(now.going).min(ceiling);
         let build = |memory: &mut Memory, rate: u64| {
-            let draft = Draft { coins: coins[..1].into(), choice: coins.clone(), ..Draft::default() };
+            let fee = Some(fees::cost(rate, CANCELLATION_VBYTES));
+            let draft = Draft { coins: coins[..1].into(), choice: coins.clone(), fee, ..Draft::default() };
             memory.coins()?.build(&self.keys, &draft, rate)
         };
         self.bid(rate..=ceiling, false, |memory| Ok(&mut memory.dossier(id)?.notes.cancellation), build).await

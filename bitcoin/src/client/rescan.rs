@@ -9,7 +9,7 @@ use super::{
     shared::Client,
 };
 use crate::{
-    Error,
+    Error, fees,
     leg::trail::Spot,
     node::calls::{Scan, Tip, Unspent},
     wallet::coins::Coins,
@@ -19,6 +19,8 @@ use crate::{
 const LONGEST_WAIT_S: u64 = 30 * 24 * 3600;
 /// A reorg may have put the first call below the tip at which the deal was signed.
 const REORG_MARGIN: u32 = 6;
+/// A node relays no transaction above 100,000 vB.
+const MOST_COINS_MOVED: usize = 500;
 const MOST_ADDRESSES: u32 = 999_999;
 
 fn output_of(unspent: &Unspent) -> TxOut {
@@ -32,7 +34,8 @@ fn moved() -> Error {
 impl Client {
     /// Widens the search for as long as it finds coins in the upper half of its addresses.
     async fn scan_wallet(&self, coins: &mut Coins) -> Result<Scan, Error> {
-        let mut addresses = self.settings.addresses;
+        let used = self.memory().coins.as_ref().map_or(0, Coins::last_index);
+        let mut addresses = self.settings.addresses.max(used.saturating_mul(2)).min(MOST_ADDRESSES);
         loop {
             let scan = self.node.scan(&self.keys.descriptors(), addresses).await?;
             let last = scan.unspents.iter().filter_map(|coin| coins.note_used(&coin.descriptor)).max();
@@ -68,14 +71,16 @@ impl Client {
         memory.legs.values_mut().for_each(|dossier| dossier.notes.is_read = false);
         // What became of a payment is in blocks that were not read. BDK can spend a coin only with the whole of its
         // transaction, so those in pruned blocks are moved once.
-        let old_coins: Vec<_> = pruned.iter().map(|coin| (coin.outpoint(), output_of(coin))).collect();
+        let least = fees::cost(self.settings.max_fee_rate, fees::COIN_VBYTES);
+        let worth_moving = pruned.iter().filter(|coin| coin.amount > least);
+        let old_coins: Vec<_> = worth_moving.map(|coin| (coin.outpoint(), output_of(coin))).collect();
         memory.payments.clear();
-        if !old_coins.is_empty() {
+        for old_coins in old_coins.chunks(MOST_COINS_MOVED) {
             tracing::warn!(
                 coins = old_coins.len(),
-                "moving the coins in pruned blocks to a new address of the wallet's"
+                "moving coins in pruned blocks to a new address of the wallet's"
             );
-            memory.payments.push(Payment { old_coins, ..Payment::default() });
+            memory.payments.push(Payment { old_coins: old_coins.into(), ..Payment::default() });
         }
         Ok(())
     }

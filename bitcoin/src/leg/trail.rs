@@ -127,13 +127,13 @@ impl Trail {
     }
 
     /// Takes the unspent outputs that were made in blocks which the node has pruned. An escrow among them is taken
-    /// to have spent the premium, unless that is still there.
+    /// to have spent a premium at the null outpoint.
     pub(crate) fn inherit(&mut self, leg: &Leg, unspent: &[(OutPoint, TxOut, Spot)]) {
         for (outpoint, output, made) in unspent {
             leg.held_by(output).into_iter().for_each(|level| self.add(*outpoint, level, *made));
         }
-        let lacks_premium = leg.is_hedged() && self.outputs.iter().all(|known| known.level == 0);
-        if let Some(&Output { outpoint, made, .. }) = self.outputs.first().filter(|_| lacks_premium) {
+        let escrow = self.outputs.iter().find(|known| known.level == 0 && leg.is_hedged());
+        if let Some(&Output { outpoint, made, .. }) = escrow {
             let spent = Some(Spend { txid: outpoint.txid, at: made, how: Exit::Escrowed(outpoint) });
             self.outputs.push(Output { outpoint: OutPoint::null(), level: 1, made, spent });
         }
@@ -157,15 +157,16 @@ impl Trail {
 
     /// The leg's calls, in order.
     ///
-    /// Its first output is a premium that has been escrowed, or else one that `is_expected`. Failing those, any
-    /// serves if the reader `takes_any`. An owner must not, since it can escrow only what it has a signature for.
-    pub fn calls(&self, leg: &Leg, is_expected: impl Fn(OutPoint) -> bool, takes_any: bool) -> Vec<Made> {
-        let candidates = || self.outputs.iter().filter(|output| output.level == leg.levels.len() - 1);
-        let is_escrowed =
-            |output: &&Output| output.spent.is_some_and(|spend| matches!(spend.how, Exit::Escrowed(_)));
-        let mut next = (candidates().find(is_escrowed))
-            .or_else(|| candidates().find(|output| is_expected(output.outpoint)))
-            .or_else(|| candidates().next().filter(|_| takes_any));
+    /// Anyone can pay the scripts, and a depositor can make its timeout look like an escrow. So the reader chooses the
+    /// leg's first output: `rank` is given each with the transaction that escrowed it, if one has. The earliest of the
+    /// lowest rank counts, and one with no rank never does.
+    pub fn calls(&self, leg: &Leg, rank: impl Fn(OutPoint, Option<Txid>) -> Option<u8>) -> Vec<Made> {
+        let candidates = self.outputs.iter().filter(|output| output.level == leg.levels.len() - 1);
+        let ranked = candidates.filter_map(|output| {
+            let escrow = output.spent.filter(|spend| matches!(spend.how, Exit::Escrowed(_)));
+            Some((rank(output.outpoint, escrow.map(|spend| spend.txid))?, output))
+        });
+        let mut next = ranked.min_by_key(|(rank, _)| *rank).map(|(_, output)| output);
         let mut calls = Vec::new();
         while let Some(&Output { outpoint, level, made, spent }) = next.take() {
             calls.push(Made {

@@ -170,7 +170,7 @@ impl Node {
 
     /// The rate that should be mined within so many blocks, in satoshis for a virtual byte, if the node can tell.
     pub(crate) async fn estimate(&self, blocks: u64) -> Result<Option<u64>, Error> {
-        let answer = match self.ask::<Value>("estimatesmartfee", json!([blocks])).await {
+        let answer = match self.ask::<Value>("estimatesmartfee", json!([blocks, "economical"])).await {
             // One that relays no transactions keeps no estimates.
             Err(Error::Refused { .. }) => return Ok(None),
             answer => answer?,
@@ -242,15 +242,15 @@ impl Node {
     /// An error means that the node may have taken it.
     pub(crate) async fn send(&self, transaction: &Transaction) -> Result<Reception, Error> {
         const KNOWN: [&str; 3] = ["txn-already-in-mempool", "txn-already-known", "txn-same-nonwitness-data"];
-        const TOO_LOW: [&str; 3] = ["insufficient fee", "fee not met", "mempool full"];
+        const TOO_LOW: [&str; 4] = ["insufficient fee", "fee not met", "mempool full", "replacement-failed"];
         let error =
             match self.ask::<Txid>("sendrawtransaction", json!([encode::serialize_hex(transaction)])).await {
                 Ok(_) | Err(Error::Refused { code: ALREADY_MINED, .. }) => return Ok(Reception::Taken),
                 Err(error) => error,
             };
         let Error::Refused { message, .. } = &error else { return Err(error) };
-        let says = |phrases: [&str; 3]| phrases.iter().any(|phrase| message.contains(phrase));
-        Ok(match (says(KNOWN), says(TOO_LOW)) {
+        let says = |phrases: &[&str]| phrases.iter().any(|phrase| message.contains(phrase));
+        Ok(match (says(&KNOWN), says(&TOO_LOW)) {
             (true, _) => Reception::Taken,
             (_, true) => Reception::Underpaid(error),
             _ => Reception::Refused(error),

@@ -92,7 +92,7 @@ impl Rpc {
         let response = request.json(&body).send().await.map_err(unreachable)?;
         let status = response.status();
         let malformed = |error: serde_json::Error| Error::Malformed { method, why: error.to_string() };
-        // A refusal comes with a status of 400, 404 or 500 from old nodes, and of 200 from new ones.
+        // A refusal comes with a status of 400, 404 or 500, and its reason is in the body.
         match serde_json::from_slice(&response.bytes().await.map_err(unreachable)?) {
             Ok(Answer { error: Some(Complaint { code: WARMING_UP, message }), .. }) => {
                 Err(Error::Unreachable(format!("it is starting: {message}")))

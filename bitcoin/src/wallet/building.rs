@@ -40,6 +40,8 @@ pub(crate) struct Draft {
     pub(crate) old_coins: Vec<(OutPoint, TxOut)>,
     /// The coins that it may spend besides.
     pub(crate) choice: Vec<OutPoint>,
+    /// What to pay in all, whatever the rate.
+    pub(crate) fee: Option<Amount>,
 }
 
 impl Bid {
@@ -88,6 +90,9 @@ impl Coins {
         let mut builder = self.wallet.build_tx().coin_selection(LargestFirstCoinSelection);
         builder.ordering(TxOrdering::Untouched).version(2).nlocktime(LockTime::ZERO).only_witness_utxo();
         builder.fee_rate(fees::per_vbyte(rate)).unspendable(barred).drain_to(change);
+        if let Some(fee) = draft.fee {
+            builder.fee_absolute(fee);
+        }
         builder.set_exact_sequence(Sequence::ENABLE_RBF_NO_LOCKTIME);
         builder.set_recipients(
             draft.payment.iter().map(|paid| (paid.script_pubkey.clone(), paid.value)).collect(),

@@ -104,6 +104,11 @@ impl Coins {
         Some(index)
     }
 
+    /// The index of the last address that it has given out.
+    pub(crate) fn last_index(&self) -> u32 {
+        self.wallet.spk_index().last_revealed_indices().into_values().max().unwrap_or(0)
+    }
+
     /// Sets aside for good each coin but these. It was spent in a block that the wallet has not been shown.
     pub(crate) fn keep_only(&mut self, unspent: &BTreeSet<OutPoint>) {
         let spent: Vec<OutPoint> =

@@ -157,7 +157,7 @@ impl Twins {
 
     /// The leg's calls so far, with their outputs, as its owner reads them.
     fn read(&self, trail: &Trail) -> Vec<(Action, Option<OutPoint>)> {
-        let calls = trail.calls(&self.leg, |outpoint| outpoint == self.planned, false);
+        let calls = trail.calls(&self.leg, |outpoint, _| (outpoint == self.planned).then_some(0));
         calls.into_iter().map(|made| (made.action, made.output)).collect()
     }
 

@@ -67,10 +67,21 @@ impl LedgerService for Service {
     async fn submit(&self, request: Request<wire::SubmitRequest>) -> Answer<wire::SubmitResponse> {
         let transactions = request.into_inner().transactions;
         check_batch(transactions.len())?;
-        let admissions =
+        let answers =
             blocking(&self.published, |published| published.admit(transactions, millis(SystemTime::now())))
                 .await?;
-        Ok(Response::new(wire::SubmitResponse { admissions }))
+        let (admissions, reasons): (_, Vec<_>) = answers.into_iter().unzip();
+        let mut response = Response::new(wire::SubmitResponse { admissions });
+        // A new field in `Admission` would break users' struct literals. Clients take only a few KiB of headers.
+        let told = reasons
+            .into_iter()
+            .enumerate()
+            .filter_map(|(place, reason)| Some(format!("{place}: {:.200}", reason?)));
+        for reason in told.take(16).filter_map(|text| text.replace(|c: char| !c.is_ascii(), "?").parse().ok())
+        {
+            response.metadata_mut().append("earnest-reason", reason);
+        }
+        Ok(response)
     }
 
     async fn get_receipt(

@@ -209,10 +209,13 @@ impl Hub {
         counter!("earnest_coordinator_deals_total", "result" => result).increment(1);
         for (name, party) in report.iter().flat_map(|report| &report.parties) {
             let (net, name) = (party.premium_net, earnest_core::fold_name(name));
-            gauge!("earnest_coordinator_premiums_won", "party" => name.clone())
-                .increment(net.max(Decimal::ZERO).approximate());
-            gauge!("earnest_coordinator_premiums_lost", "party" => name)
-                .increment(net.negated().max(Decimal::ZERO).approximate());
+            for (side, net) in [("won", net), ("lost", net.negated())] {
+                let (metric, units) =
+                    (format!("earnest_coordinator_premiums_{side}"), net.max(Decimal::ZERO).approximate());
+                counter!(format!("{metric}_millionths_total"), "party" => name.clone())
+                    .increment((units * 1e6).round() as u64);
+                gauge!(metric, "party" => name.clone()).increment(units);
+            }
         }
         let stored = self.store.end(record, report.as_ref().ok());
         record.log_ending();

@@ -140,14 +140,31 @@ impl Store {
         token: &str,
         size: usize,
     ) -> Result<(Vec<Record>, Option<String>), DaemonError> {
+        self.page_of(token, size, |_| true)
+    }
+
+    /// The same among the deals that are wanted. A page ends early if they are rare, so that none takes long.
+    pub(super) fn page_of(
+        &self,
+        token: &str,
+        size: usize,
+        is_wanted: impl Fn(&Record) -> bool,
+    ) -> Result<(Vec<Record>, Option<String>), DaemonError> {
+        const MOST_PASSED_OVER: usize = 5000;
         let before = if token.is_empty() { Ok(u64::MAX) } else { token.parse() };
         let before = before.map_err(|_| DaemonError::BadRequest("that is no page of deals".into()))?;
-        let mut records: Vec<Record> = Vec::new();
-        for entry in self.0.begin_read()?.open_table(RECORDS)?.range(..before)?.rev().take(size) {
-            records.push(serde_json::from_str(entry?.1.value())?);
+        let (mut records, mut last) = (Vec::new(), 0);
+        for entry in
+            self.0.begin_read()?.open_table(RECORDS)?.range(..before)?.rev().take(size + MOST_PASSED_OVER)
+        {
+            let record: Record = serde_json::from_str(entry?.1.value())?;
+            last = record.number;
+            records.extend(is_wanted(&record).then_some(record));
+            if records.len() >= size {
+                break;
+            }
         }
-        let rest = records.last().filter(|last| last.number > 1).map(|last| last.number.to_string());
-        Ok((records, rest))
+        Ok((records, (last > 1).then(|| last.to_string())))
     }
 
     /// The deals that have not ended, each with its terms.

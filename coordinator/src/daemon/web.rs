@@ -121,11 +121,17 @@ async fn overview(
     State(site): State<Arc<Site>>,
     Query(query): Query<HashMap<String, String>>,
 ) -> Result<Html<String>, DaemonError> {
-    let (records, older) =
-        site.hub.store.page(query.get("before").map_or("", String::as_str), DEALS_PER_PAGE)?;
+    let asked = |name| query.get(name).map_or("", String::as_str);
+    let is_wanted =
+        |record: &Record| asked("filter").is_empty() || row(record.clone()).matches(asked("filter"));
+    let (records, older) = site.hub.store.page_of(asked("before"), DEALS_PER_PAGE, is_wanted)?;
     let (chains, parties) = site.hub.monitor.rows();
     let overview = Overview { chains, parties, deals: records.into_iter().map(row).collect(), older };
-    Ok(Html(earnest_dashboard::overview_page(&overview, &site.form(site.hub.examples()))))
+    Ok(Html(earnest_dashboard::filtered_overview_page(
+        &overview,
+        &site.form(site.hub.examples()),
+        asked("filter"),
+    )))
 }
 
 async fn deal(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<Html<String>, DaemonError> {
@@ -137,7 +143,13 @@ async fn deal(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<H
         }
         None => (site.hub.store.report(&record)?, Progress::Ended),
     };
-    Ok(Html(earnest_dashboard::deal_page(&record.title, &report, progress)))
+    Ok(Html(earnest_dashboard::dated_deal_page(
+        &record.title,
+        &record.id,
+        record.start_ms,
+        &report,
+        progress,
+    )))
 }
 
 async fn start(

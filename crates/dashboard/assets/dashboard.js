@@ -57,7 +57,7 @@ function tidy(form) {
   }
 }
 
-for (const form of document.forms) {
+for (const form of document.querySelectorAll("form[method=post]")) {
   form.addEventListener("change", () => tidy(form));
   addEventListener("pageshow", () => tidy(form));
   tidy(form);

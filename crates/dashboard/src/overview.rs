@@ -1,7 +1,5 @@
 //! The network at a glance: its chains, its parties and its deals.
 
-use std::time::{Duration, UNIX_EPOCH};
-
 use earnest_core::report::Outcome;
 use maud::{Markup, html};
 
@@ -80,8 +78,28 @@ pub enum Stage {
     Failed,
 }
 
+impl DealRow {
+    /// Whether every word of a filter is somewhere in what the list shows of it, in any case.
+    pub fn matches(&self, filter: &str) -> bool {
+        let state = match self.stage {
+            Stage::Running => "running",
+            Stage::Judged { held: false, .. } => "guarantee broken",
+            Stage::Judged { .. } => "",
+            Stage::Failed => "not judged",
+        };
+        let shown =
+            [&self.id, &self.title, state, &self.text, &words::clock(self.start_ms)].join(" ").to_lowercase();
+        filter.to_lowercase().split_whitespace().all(|word| shown.contains(word))
+    }
+}
+
 /// The front page.
 pub fn overview_page(overview: &Overview, form: &Form<'_>) -> String {
+    filtered_overview_page(overview, form, "")
+}
+
+/// The front page, with the deals that match a filter.
+pub fn filtered_overview_page(overview: &Overview, form: &Form<'_>, filter: &str) -> String {
     let content = html! {
         h1 { "The network" }
         div #network .pair data-live {
@@ -89,7 +107,15 @@ pub fn overview_page(overview: &Overview, form: &Form<'_>) -> String {
             section #parties .card { h2 { "Parties" } (parties(&overview.parties)) }
         }
         section.card { h2 { "Start a deal" } (form.draw()) }
-        section #deals .card data-live { h2 { "Deals" } (deals(overview)) }
+        section.card {
+            h2 { "Deals" }
+            form.controls role="search" action="/" {
+                input type="search" name="filter" value=(filter) aria-label="Filter the deals"
+                    placeholder="A name, an id, “aborted”…";
+                input type="submit" value="Filter";
+            }
+            div #deals data-live { (deals(overview, filter)) }
+        }
     };
     page(Home::Server, "The network", &content)
 }
@@ -139,19 +165,11 @@ fn parties(parties: &[PartyRow]) -> Markup {
     }
 }
 
-/// A time in UTC, to the second.
-fn clock(time_ms: u64) -> String {
-    // The formatter fails past the year 9999, and a chain's time is outside input.
-    const LATEST_MS: u64 = 253_402_300_799_000;
-    let time = UNIX_EPOCH + Duration::from_millis(time_ms.min(LATEST_MS));
-    humantime::format_rfc3339_seconds(time).to_string().replace('T', " ").replace('Z', "")
-}
-
-fn deals(overview: &Overview) -> Markup {
+fn deals(overview: &Overview, filter: &str) -> Markup {
     html! {
-        @if overview.deals.is_empty() { p.quiet { "None yet." } } @else {
+        @if overview.deals.is_empty() { p.quiet { @if filter.is_empty() { "None yet." } @else { "None matches." } } } @else {
             div.scroll {
-                table {
+                table.cards {
                     thead { tr { th { "Deal" } th { "State" } th { "What happened" } th { "Start (UTC)" } } }
                     tbody {
                         @for deal in &overview.deals {
@@ -171,13 +189,16 @@ fn deals(overview: &Overview) -> Markup {
                                     }
                                 }
                                 td { (deal.text) }
-                                td.quiet.nowrap { (clock(deal.start_ms)) }
+                                td.quiet.nowrap { (words::clock(deal.start_ms)) }
                             }
                         }
                     }
                 }
             }
         }
-        @if let Some(older) = &overview.older { p { a href={ "/?before=" (older) } { "Older deals" } } }
+        @if let Some(older) = &overview.older {
+            @let filter: String = filter.bytes().map(|byte| format!("%{byte:02x}")).collect();
+            p { a href={ "/?before=" (older) @if !filter.is_empty() { "&filter=" (filter) } } { "Older deals" } }
+        }
     }
 }

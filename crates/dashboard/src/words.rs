@@ -1,5 +1,7 @@
 //! Times, sums and deviations for readers who do not know the protocol.
 
+use std::time::{Duration, UNIX_EPOCH};
+
 use earnest_core::Decimal;
 use indexmap::IndexMap;
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
@@ -14,9 +16,12 @@ pub(crate) fn span(millis: u64) -> String {
     }
 }
 
-/// A time from the deal's start, which parties may act before.
-pub(crate) fn offset(millis: i64) -> String {
-    format!("{}{}", if millis < 0 { "−" } else { "" }, span(millis.unsigned_abs()))
+/// A time in UTC, to the second.
+pub(crate) fn clock(time_ms: u64) -> String {
+    // The formatter fails past the year 9999, and a chain's time is outside input.
+    const LATEST_MS: u64 = 253_402_300_799_000;
+    let time = UNIX_EPOCH + Duration::from_millis(time_ms.min(LATEST_MS));
+    humantime::format_rfc3339_seconds(time).to_string().replace('T', " ").replace('Z', "")
 }
 
 /// Text cut to about so many columns, since SVG does not wrap.
@@ -40,7 +45,7 @@ pub(crate) fn total<'a>(amounts: impl IntoIterator<Item = (Decimal, &'a str)>) -
         *sum = sum.and_then(|sum| sum.plus(amount));
     }
     let text = |(symbol, sum): (&&str, &Option<Decimal>)| match sum {
-        Some(sum) => format!("{sum} {symbol}"),
+        Some(sum) => format!("{sum:#} {symbol}"),
         None => format!("a sum of {symbol} too large to show"),
     };
     sums.iter().map(text).collect::<Vec<_>>().join(" + ")

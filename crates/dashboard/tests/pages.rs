@@ -87,13 +87,12 @@ fn each_sort_of_deviation_has_its_moment() {
 fn bars_lie_within_the_picture_and_are_wider_the_longer_they_were_locked() {
     for deviations in [&[][..], &["alice:halt@redeem"]] {
         let page = report_file("swap", &play(&example("two-party"), false, deviations));
-        let number = |row: &str, name: &str| -> i32 {
-            let bar = row.split("<rect").nth(1).unwrap();
-            bar.split(&format!(" {name}=\"")).nth(1).unwrap().split('"').next().unwrap().parse().unwrap()
+        let number = |row: &str, name: &str| -> f64 {
+            row.split(&format!("{name}:")).nth(1).unwrap().split('%').next().unwrap().parse().unwrap()
         };
-        let rows = page.split("class=\"row\"").skip(1);
-        let bars: Vec<_> = rows.map(|row| (number(row, "x"), number(row, "width"))).collect();
-        assert!(bars.iter().all(|&(x, width)| x >= 320 && x + width <= 860), "{bars:?}");
+        let rows = page.split("class=\"row lock\"").skip(1);
+        let bars: Vec<_> = rows.map(|row| (number(row, "left"), number(row, "width"))).collect();
+        assert!(bars[0].0 == 0.0 && bars.iter().all(|&(left, width)| left + width <= 100.01), "{bars:?}");
         // Alice's asset is locked before Bob's and released after it.
         assert!(bars[1].1 > bars[3].1, "{bars:?}");
     }

@@ -1,15 +1,15 @@
-//! The deal files that come with the program.
+//! The deal files that come with the program. `deals` is a link, which a package turns into a copy.
 
 /// The bundled deal files, by name.
 pub const EXAMPLES: &[(&str, &str)] = &[
-    ("two-party", include_str!("../../../examples/two-party.toml")),
-    ("bootstrap", include_str!("../../../examples/bootstrap.toml")),
-    ("ring", include_str!("../../../examples/ring.toml")),
-    ("two-cycles", include_str!("../../../examples/two-cycles.toml")),
-    ("broker", include_str!("../../../examples/broker.toml")),
-    ("two-brokers", include_str!("../../../examples/two-brokers.toml")),
-    ("auction", include_str!("../../../examples/auction.toml")),
-    ("btc-usdc", include_str!("../../../examples/btc-usdc.toml")),
-    ("sealed-auction", include_str!("../../../examples/sealed-auction.toml")),
-    ("ring-bootstrapped", include_str!("../../../examples/ring-bootstrapped.toml")),
+    ("two-party", include_str!("../deals/two-party.toml")),
+    ("bootstrap", include_str!("../deals/bootstrap.toml")),
+    ("ring", include_str!("../deals/ring.toml")),
+    ("two-cycles", include_str!("../deals/two-cycles.toml")),
+    ("broker", include_str!("../deals/broker.toml")),
+    ("two-brokers", include_str!("../deals/two-brokers.toml")),
+    ("auction", include_str!("../deals/auction.toml")),
+    ("btc-usdc", include_str!("../deals/btc-usdc.toml")),
+    ("sealed-auction", include_str!("../deals/sealed-auction.toml")),
+    ("ring-bootstrapped", include_str!("../deals/ring-bootstrapped.toml")),
 ];

@@ -160,6 +160,11 @@ pub trait Chain: Send + Sync {
         Vec::new()
     }
 
+    /// On a chain whose money comes in whole coins: the worth of those that deals and unmined payments hold.
+    fn held_coins(&self) -> Amount {
+        Amount::ZERO
+    }
+
     /// What a person needs to find a watched contract on the chain, as labels and their values.
     fn references(&self, _contract: &Contract) -> Vec<(String, String)> {
         Vec::new()

@@ -52,7 +52,7 @@ fn pair(high: Amount, low: Amount) -> U256 {
 }
 
 fn short(step: Step) -> Result<u16, Error> {
-    step.try_into().map_err(|_| Error::BadConfig("the deal has too many steps for an EVM chain"))
+    step.try_into().map_err(|_| Error::BadConfig("the deal has too many deadlines for an EVM chain"))
 }
 
 /// The deals contract on one of the deal's chains. Terms that name two name none.

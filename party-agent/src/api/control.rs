@@ -67,13 +67,14 @@ impl Control {
         };
         let info = handle.read(known).await.map_err(|why| failed(&why))?.map_err(|why| failed(&why))?;
         let amounts = chain.balances(&info.account).await.map_err(|why| failed(&why))?;
+        let held = chain.held_coins();
         let with_reservations = move |machine: &Machine| {
             let chain = &machine.book.chains[slot];
             let balances = info.known.assets.iter().zip(amounts).map(|(asset, amount)| api::Balance {
                 chain: chain.name.clone(),
                 asset: asset.symbol.clone(),
                 amount: amount.decimal(asset.decimals).to_string(),
-                reserved: chain.purse.reserved(&asset.symbol).decimal(asset.decimals).to_string(),
+                reserved: chain.purse.reserved(&asset.symbol).max(held).decimal(asset.decimals).to_string(),
             });
             balances.collect()
         };

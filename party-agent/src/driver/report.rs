@@ -21,8 +21,14 @@ const PREMIUMS: [&str; 2] = ["earnest_agent_premiums_lost", "earnest_agent_premi
 pub(crate) fn count_premiums(deal: &Trade) {
     let net = deal.premium_net().approximate();
     if net != 0.0 {
-        gauge!(PREMIUMS[usize::from(net > 0.0)]).increment(net.abs());
+        add_premium(PREMIUMS[usize::from(net > 0.0)], net.abs());
     }
+}
+
+/// A counter holds whole numbers alone.
+fn add_premium(name: &'static str, units: f64) {
+    gauge!(name).increment(units);
+    counter!(format!("{name}_millionths_total")).increment((units * 1e6).round() as u64);
 }
 
 /// Keeps the health service and the gauges current, until the agent is told to stop.
@@ -51,7 +57,7 @@ fn set_gauges(book: &Book, faults: usize) {
     gauge!("earnest_agent_unplayable_deals").set((book.damaged.len() + book.lacking_chain.len()) as f64);
     gauge!("earnest_agent_unsent_calls").set(book.unsent as f64);
     counter!("earnest_agent_missed_deadlines_total").absolute(book.missed_deadlines);
-    PREMIUMS.into_iter().for_each(|total| gauge!(total).increment(0));
+    PREMIUMS.into_iter().for_each(|total| add_premium(total, 0.0));
     let mut nearest = f64::INFINITY;
     for chain in book.chains.iter() {
         let present_ms = chain.present_ms(book.now_ms);

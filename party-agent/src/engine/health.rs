@@ -15,6 +15,22 @@ fn some_deals(mut ids: impl Iterator<Item = DealId>) -> Option<String> {
     })
 }
 
+fn signed_with_another_wallet(book: &Book) -> impl Iterator<Item = DealId> {
+    let has_wallet = book.chains.iter().any(|chain| chain.fit.has_soft_deadlines);
+    let is_foreign = |deal: &&Trade| {
+        deal.links.iter().filter(|link| link.is_soft).any(|link| {
+            let info = book.chains[link.slot].info.as_ref();
+            info.is_some_and(|info| deal.agreement.account(link.chain, deal.me) != info.account)
+        })
+    };
+    book.deals
+        .values()
+        .map(|deal| &**deal)
+        .take_while(move |_| has_wallet)
+        .filter(is_foreign)
+        .map(|deal| deal.agreement.id())
+}
+
 /// Each way in which the agent is not doing its job, with its remedy.
 pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
     let mut faults = Vec::new();
@@ -32,6 +48,9 @@ pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
         faults.push(format!(
             "the configuration lacks a chain of {deals}; put [chain.{name}] back, or give it up with --forget-chain {name}"
         ));
+    }
+    if let Some(deals) = some_deals(signed_with_another_wallet(book)) {
+        faults.push(format!("the wallet is not the one that signed {deals}; put that one back"));
     }
     if let Some(why) = &book.disk_trouble {
         faults.push(format!("the agent cannot write to its disk: {why}"));

@@ -257,7 +257,7 @@ fn launch(deal: &mut Trade, identity: &Identity, chosen: Move, timings: &[Timing
         deal.sent_out.add(action);
     }
     // Only a deviator sends past a deadline, and it means the chain to show that.
-    let is_late = deal.timing_of(contract, timings).closed >= duty.deadline;
+    let is_late = deal.timing_of(contract, timings).closed >= duty.deadline && gate != Gate::Repeat;
     // A soft contract takes a claim however late, and one with an open gate has nothing to give away.
     let is_late =
         is_late || (agreement.rules.is_soft(contract) && gate == Gate::Open && action.funds().is_none());

@@ -457,7 +457,7 @@ impl Trade {
         let miss = self.history.first_misses(rules.closing_step(), &bids)[self.me]?;
         let chain = rules.chain_name(miss.contract);
         Some(format!(
-            "this agent missed its deadline for {} on {chain}, in step {}",
+            "this agent missed its deadline for {} on {chain}, which was deadline {}",
             miss.step, miss.deadline
         ))
     }

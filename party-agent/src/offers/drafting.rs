@@ -73,6 +73,9 @@ fn contact(book: &Book, name: &str, given: &[api::Contact]) -> Result<([u8; 32],
     })
 }
 
+/// How long the others have to accept a proposal that does not say.
+const USUAL_NOTICE_MS: u64 = 600_000;
+
 /// Each chain's identity and annexes, with this agent's account in every place where accounts are listed; and a
 /// start that is `start_in_ms` or more away, on a block of the first chain.
 fn bind(book: &Book, rules: &Rules, start_in_ms: u64) -> Result<(Vec<ChainBinding>, u64), Refusal> {
@@ -96,6 +99,10 @@ fn bind(book: &Book, rules: &Rules, start_in_ms: u64) -> Result<(Vec<ChainBindin
         bindings.push(ChainBinding { id: secp::ANNEX.to_vec(), accounts });
     }
     bindings.extend(annexes.into_iter().map(|id| ChainBinding { id, accounts: Vec::new() }));
+    // On chains whose blocks are made by hand, the present waits for the others to sign.
+    let stands_still = |&slot: &Slot| book.chains[slot].usable(present_ms).is_ok_and(|info| info.manual);
+    let start_in_ms =
+        if start_in_ms > 0 || slots.iter().all(stands_still) { start_in_ms } else { USUAL_NOTICE_MS };
     let start_ms = slots.first().and_then(|&slot| {
         let tip_ms = book.chains[slot].head?.tip_ms;
         let wait_ms = present_ms.saturating_add(start_in_ms).saturating_sub(tip_ms);

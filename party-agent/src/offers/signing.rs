@@ -225,7 +225,10 @@ impl Signing {
         id: DealId,
         result: Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>,
     ) {
-        let prepared = result.map_err(|(slot, error)| book.chains[slot].unavailable(error));
+        let prepared = result.map_err(|(slot, error)| match error {
+            ChainError::Refused(why) => Refusal::Unfit { chain: book.chains[slot].name.clone(), why },
+            other => book.chains[slot].unavailable(other),
+        });
         let kept =
             prepared.and_then(|prepared| book.deal_mut(id).map(|deal| preparations::keep(deal, prepared)));
         self.conclude(book, id, kept);

@@ -58,7 +58,7 @@ fn money(history: &History) -> Vec<String> {
     let rules = history.rules();
     let lines = history.locks().into_iter().map(|lock| {
         let what = if lock.premium { "premium of " } else { "" };
-        let paid: Vec<String> = lock.paid.iter().map(|(to, amount)| format!("{amount} to {to}")).collect();
+        let paid: Vec<String> = lock.paid.iter().map(|(to, amount)| format!("{amount:#} to {to}")).collect();
         let place = match lock.fate {
             None => format!("is locked in {}", rules.contract_name(lock.contract)),
             Some(Cause::Refunded) => "was refunded".into(),
@@ -66,7 +66,7 @@ fn money(history: &History) -> Vec<String> {
             Some(Cause::Forfeited) => format!("was forfeited: {}", paid.join(", ")),
         };
         format!(
-            "{}'s {what}{} {} on {} {place}",
+            "{}'s {what}{:#} {} on {} {place}",
             lock.party,
             lock.amount,
             lock.symbol,

@@ -23,7 +23,7 @@ fn on_wire(holdings: &[Holding]) -> Vec<api::Holding> {
 }
 
 fn listed(holdings: &[Holding]) -> String {
-    holdings.iter().map(Holding::to_string).collect::<Vec<_>>().join(" and ")
+    holdings.iter().map(|holding| format!("{holding:#}")).collect::<Vec<_>>().join(" and ")
 }
 
 /// What the agent sets aside for fees on each chain that has any.

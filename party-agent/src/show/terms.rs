@@ -13,14 +13,14 @@ fn premium(deal: &Deal, asset: usize, units: Decimal) -> String {
     let chain = &deal.chains[deal.assets[asset].chain];
     match units.times(chain.coins_per_premium_unit) {
         _ if !deal.hedged => "no premium".into(),
-        Some(coins) => format!("premium {coins} {}", chain.coin),
+        Some(coins) => format!("premium {coins:#} {}", chain.coin),
         None => format!("premium {units} times {} {}", chain.coins_per_premium_unit, chain.coin),
     }
 }
 
 fn money(deal: &Deal, asset: usize, amount: earnest_core::Amount) -> String {
     let asset = &deal.assets[asset];
-    format!("{} {} on {}", amount.decimal(asset.decimals), asset.symbol, deal.chains[asset.chain].name)
+    format!("{:#} {} on {}", amount.decimal(asset.decimals), asset.symbol, deal.chains[asset.chain].name)
 }
 
 /// The kind of deal, and its clock.
@@ -33,7 +33,7 @@ pub(crate) fn heading(snapshot: &Snapshot) -> Vec<String> {
     let (steps, delta) = (terms.rules.last_step(), duration_text(deal.delta_ms));
     vec![
         format!("{form} {}{joint}{}.", outline.title, outline.particulars),
-        format!("It has {steps} steps of Δ = {delta}, counted from {}.", time_text(terms.start_ms)),
+        format!("It has {steps} deadlines, Δ = {delta} apart, counted from {}.", time_text(terms.start_ms)),
     ]
 }
 

@@ -1,12 +1,8 @@
 //! Where an agent looks for its key, and when it makes one.
 
-use std::{
-    fs,
-    path::PathBuf,
-    process::{Command, Stdio},
-};
+use std::{fs, path::PathBuf, process::Stdio};
 
-use crate::cli::{PROGRAM, Ran};
+use crate::cli::Ran;
 
 /// A user's home folder, and beside it the folder with their configuration.
 struct Desk(tempfile::TempDir);
@@ -25,7 +21,7 @@ impl Desk {
     }
 
     fn run(&self, words: &str) -> Ran {
-        let mut command = Command::new(PROGRAM);
+        let mut command = crate::cli::program();
         command.args(words.split(' ')).current_dir(self.path("work")).env("HOME", self.path("home"));
         let output = command.stdin(Stdio::null()).output().unwrap();
         let text = |bytes| String::from_utf8(bytes).unwrap();

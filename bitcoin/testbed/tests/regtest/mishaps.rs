@@ -155,3 +155,18 @@ async fn a_pruned_node_serves_an_agent_that_has_lost_its_file() {
     pair.run(BOB).await;
     assert_eq!(pair.finish(&deal).await[BOB], [-1, 3]);
 }
+
+#[tokio::test]
+async fn a_claim_that_a_deep_reorg_undoes_after_the_end_is_sent_again() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+    let (node, proxy) = (&pair.chains[LEFT].node, &pair.chains[LEFT].proxies[BOB]);
+    let claim = node.mined_since(height).await.unwrap().pop().unwrap();
+    proxy.ways().withholds = true;
+    reorganise(&pair, 3).await;
+    let sent = eventually("the claim", async || proxy.ways().withheld.pop()).await;
+    let sent: bitcoin::Transaction = bitcoin::consensus::encode::deserialize_hex(&sent).unwrap();
+    assert_eq!(sent.input[0].previous_output, claim.input[0].previous_output);
+}

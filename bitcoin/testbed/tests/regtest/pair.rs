@@ -100,7 +100,8 @@ impl Chain {
         let pool = self.node.call("getrawmempool", json!([true])).await.unwrap();
         let rate =
             |entry: &Value| entry["fees"]["base"].as_f64().unwrap() * 1e8 / entry["vsize"].as_f64().unwrap();
-        let mut paying = Vec::from_iter(pool.as_object().unwrap().iter().filter(|(_, own)| rate(own) >= least_rate));
+        let mut paying =
+            Vec::from_iter(pool.as_object().unwrap().iter().filter(|(_, own)| rate(own) >= least_rate));
         paying.sort_by_key(|(_, entry)| entry["ancestorcount"].as_u64());
         paying.into_iter().map(|(id, _)| id.clone()).collect()
     }
@@ -181,6 +182,7 @@ impl Pair {
     /// Gives a party's agent a command, which may fail.
     pub(crate) async fn attempt(&self, party: usize, arguments: &str) -> Output {
         let mut command = Command::new(earnest());
+        command.env("COLUMNS", "1000");
         command.args(arguments.split_whitespace()).args(["--agent", self.told(party, "control")]);
         command.arg("--token-file").arg(self.sandbox.path(NAMES[party]).join("control.token"));
         command.kill_on_drop(true).output().await.unwrap()

@@ -11,6 +11,8 @@ use serde_json::{Value, json};
 pub(crate) struct Ways {
     /// While it is set, transactions go no further than `withheld`.
     pub(crate) withholds: bool,
+    /// The same, and the node seems to be starting.
+    pub(crate) fails_sends: bool,
     pub(crate) withheld: Vec<String>,
     /// The first block that has not been pruned.
     pub(crate) first_kept: u64,
@@ -34,6 +36,10 @@ async fn result(node: &Node, ways: &Mutex<Ways>, method: &str, params: &Value) -
     let (withholds, first_kept, estimate) =
         ways.lock().map(|ways| (ways.withholds, ways.first_kept, ways.estimate)).unwrap();
     match (method, estimate) {
+        ("sendrawtransaction", _) if ways.lock().unwrap().fails_sends => {
+            ways.lock().unwrap().withheld.push(params[0].to_string());
+            Err(json!({ "code": -28, "message": "Loading block index" }))
+        }
         ("sendrawtransaction", _) if withholds => {
             let digits = params[0].as_str().unwrap();
             ways.lock().unwrap().withheld.push(digits.into());

@@ -1,8 +1,9 @@
 //! A counterparty that moves late, shows its secret in the pool alone, or pays the wrong output.
 
-use bitcoin::{Amount, TxOut};
+use bitcoin::{Amount, OutPoint, ScriptBuf, TxIn, TxOut, Witness, consensus::encode};
 use earnest_bitcoin::probe::Leg;
-use earnest_core::Agreement;
+use earnest_core::{Action, Agreement};
+use serde_json::json;
 
 use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
 
@@ -85,4 +86,61 @@ async fn an_output_with_the_wrong_amount_or_outpoint_is_no_deposit() {
     pair.chains[LEFT].node.pay(outputs).await.unwrap();
     assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
     assert_eq!(pair.change(ALICE, LEFT).await, 0);
+}
+
+#[tokio::test]
+async fn a_timeout_that_is_dressed_as_an_escrow_does_not_displace_the_real_one() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    let (node, leg) = (pair.chains[LEFT].node.clone(), Leg::of(&deal, 0).unwrap());
+    let (premium, open) = (leg.output(1).unwrap().clone(), ScriptBuf::builder().push_int(1).into_script());
+    let funds = TxOut { value: Amount::from_sat(50_000_000), script_pubkey: open.to_p2wsh() };
+    node.pay(vec![premium, funds]).await.unwrap();
+    let decoy = pair.chains[LEFT].pool(0.0).await.remove(0).parse().unwrap();
+    pair.tick().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    pair.kill(BOB).await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    let real = pair.chains[LEFT].pool(0.0).await.remove(0);
+    for _ in 0..40 {
+        pair.tick().await;
+    }
+
+    let timeout = Action::Timeout { level: 1 };
+    let mut fake = leg.claim(timeout, OutPoint::new(decoy, 0), ScriptBuf::new(), Amount::ZERO).unwrap();
+    let witness = Witness::from_slice(&[open]);
+    fake.input.push(TxIn { previous_output: OutPoint::new(decoy, 1), witness, ..TxIn::default() });
+    fake.output[0] = leg.output(0).unwrap().clone();
+    let key = pair.chains[LEFT].wallets[BOB].keys.key_in(deal.id()).unwrap();
+    leg.sign_claim(&mut fake, timeout, None, &key).unwrap();
+    pair.tick_with([vec![encode::serialize_hex(&fake)], Vec::new()]).await;
+    assert_eq!(pair.finish(&deal).await[ALICE], [1, 0]);
+    assert!(node.call("gettxout", json!([real, 0])).await.unwrap().is_null());
+}
+
+#[tokio::test]
+async fn a_secret_that_the_node_never_got_is_not_sent_after_its_deadline() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    let proxy = &pair.chains[RIGHT].proxies[ALICE];
+    proxy.ways().fails_sends = true;
+    let (left, right) = (&pair.chains[LEFT].node, &pair.chains[RIGHT].node);
+    let mine = async |blocks| {
+        for node in std::iter::repeat_n([left, right], blocks).flatten() {
+            node.pass(1800).await.unwrap();
+            node.mine_only(&[]).await.unwrap();
+        }
+    };
+    right.mine(2).await.unwrap();
+    mine(1).await;
+    eventually("a try at redeeming", async || proxy.ways().withheld.pop()).await;
+    mine(75).await;
+    proxy.ways().fails_sends = false;
+    proxy.ways().withholds = true;
+    proxy.ways().withheld.clear();
+    pair.tick().await;
+    pair.tick().await;
+    assert_eq!(proxy.ways().withheld, [""; 0]);
+    assert_eq!(pair.finish(&deal).await, [[1, -3], [-1, 3]]);
 }

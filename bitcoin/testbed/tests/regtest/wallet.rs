@@ -121,3 +121,20 @@ async fn a_node_that_is_syncing_or_on_another_network_is_not_used() {
         assert_eq!(connect(by_password.clone()).await.is_ok(), works);
     }
 }
+
+#[tokio::test]
+async fn whole_coins_show_as_reserved_and_another_wallet_is_a_fault() {
+    let mut pair = Pair::start().await;
+    pair.begin().await;
+    let balances: Value = serde_json::from_str(&pair.command(ALICE, "balance --json").await).unwrap();
+    assert_eq!(balances["balances"][LEFT]["reserved"], "1");
+    pair.kill(ALICE).await;
+    let other = pair.chains[LEFT].node.enrol("other", &[]).await.unwrap();
+    pair.configure(ALICE, |config| config["chain"]["left"]["bitcoin"]["wallet"] = json!(other.path));
+    pair.run(ALICE).await;
+    let status = pair.attempt(ALICE, "status").await;
+    assert!(
+        String::from_utf8_lossy(&status.stdout).contains("not the one that signed")
+            && !status.status.success()
+    );
+}

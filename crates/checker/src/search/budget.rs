@@ -51,7 +51,7 @@ pub enum Gap {
     Unconfirmed,
     #[error("{0} accepts an action that has been taken")]
     TakesTwice(String),
-    #[error("{0} accepts a call after the last step")]
+    #[error("{0} accepts a call after the last deadline")]
     NeverCloses(String),
     #[error("{0} accepts an action that it does not list")]
     Unlisted(String),

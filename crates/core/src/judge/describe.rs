@@ -1,12 +1,20 @@
 //! Calls and payouts in plain words.
 
-use std::time::Duration;
+use crate::{Action, Amount, Call, Cause, ContractId, Decimal, Funds, Party, Payout, Rules, StepName};
 
-use crate::{Action, Amount, Call, Cause, ContractId, Funds, Party, Payout, Rules, StepName};
-
-/// A length of time, such as `12h` or `1s 400ms`.
+/// A length of time, such as `1.4s`, `36h` or `3d 6h`. [`crate::duration::parse`] reads it back exactly.
 pub fn duration_text(millis: u64) -> String {
-    humantime::format_duration(Duration::from_millis(millis)).to_string()
+    let (minutes, rest_ms) = (millis / 60_000, millis % 60_000);
+    let days = if minutes > 48 * 60 { minutes / (24 * 60) } else { 0 };
+    let whole = [(days, "d"), (minutes / 60 - days * 24, "h"), (minutes % 60, "m")];
+    let mut parts =
+        Vec::from_iter(whole.iter().filter(|part| part.0 > 0).map(|(count, unit)| format!("{count}{unit}")));
+    match rest_ms {
+        0 if millis > 0 => {}
+        1..1000 => parts.push(format!("{rest_ms}ms")),
+        _ => parts.push(format!("{}s", Decimal::new(rest_ms.into(), 3))),
+    }
+    parts.join(" ")
 }
 
 impl Rules {
@@ -39,7 +47,7 @@ impl Rules {
     /// An amount with its symbol, such as `100 APR`.
     pub fn money(&self, contract: ContractId, funds: Funds, amount: Amount) -> String {
         let (symbol, decimals) = self.currency(contract, funds);
-        format!("{} {symbol}", amount.decimal(decimals))
+        format!("{:#} {symbol}", amount.decimal(decimals))
     }
 
     fn key_name(&self, key: usize) -> String {
@@ -73,6 +81,14 @@ impl Rules {
             (Action::Lock { level }, _) if self.step_name(0, call.action) != StepName::Premium => {
                 format!("locks a level-{level} premium of {}", money(Funds::Premium))
             }
+            (Action::Lock { .. }, _) => {
+                let owner = self.legs().get(contract).map_or(Party::MAX, |leg| leg.from);
+                format!(
+                    "deposits a premium of {} to cover {}'s escrow",
+                    money(Funds::Premium),
+                    self.name(owner)
+                )
+            }
             (Action::EscrowPremium { transfer }, _) => {
                 format!("deposits an escrow premium of {} on {}", money(Funds::Premium), on(transfer))
             }
@@ -86,10 +102,15 @@ impl Rules {
                 format!("relays {}'s vote to {}{signed}", self.name(voter), self.contract_name(contract))
             }
             (Action::Reveal { key }, _) => {
-                format!("presents {} on {}{signed}", self.key_name(key), self.contract_name(contract))
+                format!(
+                    "presents {} to the {} contract{signed}",
+                    self.key_name(key),
+                    self.contract_name(contract)
+                )
             }
-            (Action::Settle, _) => format!("settles {}", self.contract_name(contract)),
-            (Action::Timeout { .. }, _) => format!("sends the timeout of {}", self.contract_name(contract)),
+            (Action::Settle | Action::Timeout { .. }, _) => {
+                format!("asks the {} contract to pay out", self.contract_name(contract))
+            }
             (Action::LevelPremium { level, .. }, _) => {
                 let name = self.contract_name(contract);
                 format!("deposits a level-{level} premium of {} on {name}", money(Funds::Premium))
@@ -102,7 +123,7 @@ impl Rules {
                 format!("relays {voter}'s level-{level} vote to {name}{signed}")
             }
             (Action::Transfer { .. }, None) => format!("escrows {}", money(Funds::Asset)),
-            (Action::Lock { .. } | Action::Deposit | Action::OpeningPremium { .. }, None) => {
+            (Action::Deposit | Action::OpeningPremium { .. }, None) => {
                 format!("deposits a premium of {}", money(Funds::Premium))
             }
         };
@@ -136,7 +157,7 @@ impl Rules {
                 )
             }
             Action::Lock { level } => format!("{} never came", self.key_name(level.saturating_sub(1))),
-            Action::EscrowPremium { .. } => "the transfer was activated and never made".into(),
+            Action::EscrowPremium { .. } => "every premium was in, and the transfer was never made".into(),
             Action::RedemptionPremium { key, .. } => format!("{} never came", self.key_name(key)),
             Action::Deposit => "the winner was not declared, or not alone".into(),
             Action::OpeningPremium { .. } => "the bid was never opened".into(),
@@ -153,5 +174,33 @@ impl Rules {
             | Action::LevelVote { .. }
             | Action::Timeout { .. } => "it was no premium".into(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_length_of_time_is_short_and_exact() {
+        let lengths_ms = [0, 350, 1400, 90_000, 129_600_000, 280_800_000, 3_600_001];
+        let texts = lengths_ms.map(duration_text);
+        assert_eq!(texts, ["0s", "350ms", "1.4s", "1m 30s", "36h", "3d 6h", "1h 1ms"]);
+        for millis in lengths_ms.into_iter().chain((1000..60_000).step_by(7)) {
+            assert_eq!(
+                crate::duration::parse(&duration_text(millis)).unwrap().as_millis(),
+                u128::from(millis)
+            );
+        }
+    }
+
+    #[test]
+    fn a_large_amount_has_commas_only_when_they_are_asked_for() {
+        let texts = ["9999.12345", "48250", "-123456.7891", "1000000"].map(|text| {
+            let amount: Decimal = text.parse().unwrap();
+            assert_eq!(amount.to_string(), text);
+            format!("{amount:#}")
+        });
+        assert_eq!(texts, ["9999.12345", "48,250", "-123,456.7891", "1,000,000"]);
     }
 }

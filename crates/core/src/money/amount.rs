@@ -237,12 +237,17 @@ impl FromStr for Decimal {
     }
 }
 
+/// With `{:#}`, a number of five whole digits or more has commas between its thousands.
 impl fmt::Display for Decimal {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         let scale = usize::from(self.scale);
         let mut text = format!("{:0width$}", self.digits.unsigned_abs(), width = scale + 1);
+        let whole_digits = text.len() - scale;
         if scale > 0 {
-            text.insert(text.len() - scale, '.');
+            text.insert(whole_digits, '.');
+        }
+        if out.alternate() && whole_digits > 4 {
+            (1..whole_digits).rev().skip(2).step_by(3).for_each(|place| text.insert(place, ','));
         }
         out.pad_integral(self.digits >= 0, "", &text)
     }

@@ -16,7 +16,7 @@ const FINEST: u8 = 18;
 /// A premium with the name of its unit, such as `482.5 USD`, or `3 units` if the unit has none.
 pub fn premium_text(amount: Decimal, unit: Option<&str>) -> String {
     let is_one = amount == Decimal::ONE || amount.negated() == Decimal::ONE;
-    format!("{amount} {}", unit.unwrap_or(if is_one { "unit" } else { "units" }))
+    format!("{amount:#} {}", unit.unwrap_or(if is_one { "unit" } else { "units" }))
 }
 
 /// The same, with a plus sign before a gain.

@@ -19,14 +19,22 @@ use crate::{
 
 /// A deal as one HTML file that needs no other.
 pub fn report_file(title: &str, report: &Report) -> String {
-    page(Home::File, title, &view(title, report, Progress::Ended))
+    page(Home::File, title, &view(title, None, report, Progress::Ended))
 }
 
 /// A deal as a page of the dashboard. It keeps itself fresh until the deal has ended.
 pub fn deal_page(title: &str, report: &Report, progress: Progress) -> String {
-    let content =
-        html! { div #deal data-live[progress != Progress::Ended] { (view(title, report, progress)) } };
-    page(Home::Server, title, &content)
+    served(title, None, report, progress)
+}
+
+/// The same with the deal's id, and its start in milliseconds since 1970.
+pub fn dated_deal_page(title: &str, id: &str, start_ms: u64, report: &Report, progress: Progress) -> String {
+    served(title, Some((id, start_ms)), report, progress)
+}
+
+fn served(title: &str, origin: Option<(&str, u64)>, report: &Report, progress: Progress) -> String {
+    let view = view(title, origin, report, progress);
+    page(Home::Server, title, &html! { div #deal data-live[progress != Progress::Ended] { (view) } })
 }
 
 pub(crate) fn outcome_badge(outcome: Outcome) -> Markup {
@@ -42,7 +50,7 @@ fn guarantee(held: bool, name: &str, meaning: &str) -> Markup {
     html! { span title=(meaning) { (badge(tone, &format!("{not}{name}"))) } }
 }
 
-fn view(title: &str, report: &Report, progress: Progress) -> Markup {
+fn view(title: &str, origin: Option<(&str, u64)>, report: &Report, progress: Progress) -> Markup {
     let mut kind =
         if report.title.is_empty() { format!("{} deal", report.kind) } else { report.title.clone() };
     kind.get_mut(..1).into_iter().for_each(str::make_ascii_uppercase);
@@ -53,6 +61,10 @@ fn view(title: &str, report: &Report, progress: Progress) -> Markup {
             (kind) " · " (report.parties.len()) " parties · "
             @if report.unhedged { "hedging off" } @else { "hedging on" }
             " · " (report.steps) " deadlines, " (words::span(report.delta_ms)) " apart"
+            @if let Some((id, start_ms)) = origin {
+                " · " span.nowrap { (words::clock(start_ms)) " UTC" }
+                small #id { "Deal " code { (id) } }
+            }
         }
         section #verdict .card {
             @if let Progress::At(now_ms) = progress {

@@ -6,8 +6,7 @@ use earnest_core::{
 };
 use maud::{Markup, html};
 
-use super::{Progress, conduct::Conduct};
-use crate::words;
+use super::{Progress, axis, conduct::Conduct};
 
 pub(super) fn recipient(transfer: &TransferReport) -> &str {
     transfer.to.as_deref().unwrap_or("no winner")
@@ -24,7 +23,7 @@ pub(super) fn class(status: Status) -> &'static str {
 
 pub(super) fn goods(transfer: &TransferReport) -> String {
     match transfer.amount {
-        Some(amount) => format!("{amount} {}", transfer.asset),
+        Some(amount) => format!("{amount:#} {}", transfer.asset),
         None => format!("a bid in {}", transfer.asset),
     }
 }
@@ -46,13 +45,13 @@ fn toned(amount: Decimal, text: &str) -> Markup {
 }
 
 fn change(balance: &str, amount: Decimal) -> Markup {
-    html! { span.change { (toned(amount, &amount.with_sign())) " " bdi { (balance) } } " " }
+    html! { span.change { (toned(amount, &format!("{amount:+#}"))) " " bdi { (balance) } } " " }
 }
 
 pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progress) -> Markup {
     html! {
         div.scroll {
-            table {
+            table.cards {
                 thead { tr { th { "Party" } th { "Assets" } th.number { "Premiums, net" } th.number { "Owed" } } }
                 tbody {
                     @for Conduct { name, party, at_fault, label, story, .. } in conducts {
@@ -63,16 +62,16 @@ pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progr
                                     @if *at_fault { "▲ " (label) } @else { (story.as_deref().unwrap_or(label)) }
                                 }
                             }
-                            td {
+                            td data-label="Assets" {
                                 @if party.assets.is_empty() { span.quiet { "unchanged" } }
                                 @for (asset, amount) in &party.assets { (change(asset, *amount)) }
                                 @if !party.safe && progress == Progress::Ended { small.bad { "✕ paid without being paid" } }
                             }
-                            td.number {
+                            td.number data-label="Premiums, net" {
                                 (toned(party.premium_net, &premium_change_text(party.premium_net, report.unit.as_deref())))
                                 @for (coin, amount) in &party.premium_coins { small { (change(coin, *amount)) } }
                             }
-                            td.number { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
+                            td.number data-label="Owed" { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
                         }
                     }
                 }
@@ -99,16 +98,17 @@ pub(super) fn transfers(report: &Report, progress: Progress) -> Markup {
 }
 
 pub(super) fn moments(report: &Report) -> Markup {
+    let origin_ms = axis::origin_ms(report);
     let rows = html! {
         @for moment in &report.timeline {
             tr {
-                td { (words::offset(moment.at_ms)) } td { (moment.step) } td { (moment.chain) } td { (moment.height) }
-                td.bad[matches!(moment.kind, MomentKind::Rejected | MomentKind::Forfeited)] { (moment.text) }
+                td.nowrap { (axis::time_text(origin_ms, moment.at_ms)) } td { (moment.chain) } td { (moment.height) }
+                td.bad[moment.kind == MomentKind::Rejected] { (moment.text) }
             }
         }
     };
     let title = format!("Events on the chains ({})", report.timeline.len());
-    folded("events", &title, &["Time", "Step", "Chain", "Block", "What happened"], &rows)
+    folded("events", &title, &["Time", "Chain", "Block", "What happened"], &rows)
 }
 
 fn folded(id: &str, title: &str, columns: &[&str], rows: &Markup) -> Markup {

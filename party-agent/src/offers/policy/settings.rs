@@ -157,11 +157,10 @@ impl Policy {
         let delta = duration_text(delta_ms);
         if delta_ms.saturating_mul(fewest_steps) > self.longest_lock.ms {
             return Some(format!(
-                "a deal has {fewest_steps} steps of {delta} or more, which exceed longest_lock"
+                "a deal has {fewest_steps} deadlines, {delta} or more apart, which exceed longest_lock"
             ));
         }
         let is_too_short = self.longest_free_option.is_some_and(|longest| longest.ms < delta_ms);
-        is_too_short
-            .then(|| format!("a premium is due after a step of {delta}, which exceeds longest_free_option"))
+        is_too_short.then(|| format!("a premium is due after Δ = {delta}, which exceeds longest_free_option"))
     }
 }

@@ -3,7 +3,7 @@
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
-use crate::{Amount, Cause, Decimal, Entry, Funds, History, Party, Step};
+use crate::{Action, Amount, Cause, Decimal, Entry, Funds, History, Leg, Party, Signers, Step};
 
 /// What sort of thing happened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -74,6 +74,31 @@ pub struct Lock {
 }
 
 impl History {
+    /// Why a contract had something to pay out by the time of this call.
+    fn why_due(&self, entry: &Entry) -> String {
+        let (rules, state) = (self.rules(), &self.states()[entry.contract]);
+        let passed = self.clock().step_at(entry.stamp.time_ms).saturating_sub(1).min(rules.last_step());
+        let legs = || rules.legs().iter().filter(|leg| leg.contract == entry.contract);
+        let missed = |leg: &Leg| {
+            let deadline = rules.demand(leg.contract, leg.action, &Signers::none()).ok()?.deadline;
+            let deed = if leg.is_trade { "traded" } else { "escrowed" };
+            let text = || format!("deadline {deadline} passed and {} had not {deed}", rules.name(leg.from));
+            (!state.has(leg.action) && deadline <= passed).then(text)
+        };
+        let is_returned = |leg: &&Leg| {
+            entry.result.iter().flatten().any(|paid| paid.stake == leg.action && paid.to == leg.from)
+        };
+        match (legs().find_map(missed), legs().find(is_returned).and_then(|leg| leg.to)) {
+            _ if passed == 0 => "nothing more can happen there".into(),
+            _ if rules.deal().bidding().is_some() => {
+                format!("deadline {passed} passed and the auction is over")
+            }
+            (Some(missed), _) => missed,
+            (_, Some(to)) => format!("deadline {passed} passed and {} had not redeemed", rules.name(to)),
+            _ => format!("deadline {passed} passed"),
+        }
+    }
+
     /// A call and its payouts as lines of the timeline.
     pub fn moments(&self, entry: &Entry) -> Vec<Moment> {
         let (rules, contract) = (self.rules(), entry.contract);
@@ -89,6 +114,9 @@ impl History {
             text,
         };
         let text = rules.describe_call(contract, entry.sender, &entry.call);
+        let collects =
+            entry.result.is_ok() && matches!(entry.call.action, Action::Settle | Action::Timeout { .. });
+        let text = if collects { format!("{}, so {text}", self.why_due(entry)) } else { text };
         let call = |kind, text| moment(kind, entry.sender, entry.sender, entry.call.action, text);
         let payouts = match &entry.result {
             Ok(payouts) => payouts.iter().filter(|payout| payout.amount > Amount::ZERO),

@@ -30,9 +30,11 @@ impl Holding {
     }
 }
 
+/// `{:#}` writes the amount as it does a [`Decimal`].
 impl fmt::Display for Holding {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.amount {
+            Some(amount) if out.alternate() => write!(out, "{amount:#} {} on {}", self.asset, self.chain),
             Some(amount) => write!(out, "{amount} {} on {}", self.asset, self.chain),
             None => write!(out, "a bid in {} on {}", self.asset, self.chain),
         }

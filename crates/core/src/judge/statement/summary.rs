@@ -39,7 +39,7 @@ impl Person<'_> {
 
     fn listed<'h>(self, holdings: impl IntoIterator<Item = &'h Holding>, joint: &str) -> String {
         let text = |holding: &Holding| match holding.amount {
-            Some(_) => holding.to_string(),
+            Some(_) => format!("{holding:#}"),
             None => format!("whatever {} in {} on {}", self.does("bid"), holding.asset, holding.chain),
         };
         let mut items: Vec<String> = holdings.into_iter().map(text).collect();

@@ -1,24 +1,10 @@
-//! What a command prints, and how it exits.
+//! How a command exits.
 
-use std::{
-    fmt::Display,
-    io::{BufWriter, Write},
-    process::ExitCode,
-    time::{Duration, UNIX_EPOCH},
-};
+use std::{fmt::Display, process::ExitCode};
 
-use comfy_table::{Table, presets};
 use tonic::{Code, Status};
 
-/// Like `println!`, but a reader that has gone, as `head` does, is no reason to panic.
-macro_rules! say {
-    ($($text:tt)*) => {{
-        use std::io::Write as _;
-        let _ = writeln!(std::io::stdout(), $($text)*);
-    }};
-}
-
-pub(crate) use say;
+use super::terminal::error_text;
 
 /// The exit status of every command.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +50,7 @@ impl Failure {
     }
 
     pub(crate) fn report(self) -> Exit {
-        earnest_service::print_error(&format!("error: {}", self.message));
+        earnest_service::print_error(&error_text(&self.message));
         self.exit
     }
 }
@@ -102,36 +88,4 @@ impl From<Status> for Failure {
             _ => Self::unfinished(text),
         }
     }
-}
-
-/// Prints a warning on stderr, which leaves JSON on stdout clean.
-pub(crate) fn warn(text: &str) {
-    let _ = writeln!(std::io::stderr(), "warning: {text}");
-}
-
-/// Prints one JSON document.
-pub(crate) fn print_json(value: &impl serde::Serialize) {
-    let mut out = BufWriter::new(std::io::stdout().lock());
-    let _ = serde_json::to_writer_pretty(&mut out, value).map(|()| writeln!(out));
-}
-
-/// Prints aligned columns under a header.
-pub(crate) fn print_table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
-    table.column_iter_mut().for_each(|column| _ = column.set_padding((0, 2)));
-    say!("{}", table.trim_fmt());
-}
-
-/// The items between commas, or `nothing`.
-pub(crate) fn list_text<T: Display>(items: impl IntoIterator<Item = T>) -> String {
-    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
-    if items.is_empty() { "nothing".into() } else { items.join(", ") }
-}
-
-/// A chain time in UTC.
-pub(crate) fn time_text(time_ms: u64) -> String {
-    const YEAR_10000_MS: u64 = 253_402_300_800_000;
-    humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(time_ms.min(YEAR_10000_MS - 1)))
-        .to_string()
 }
