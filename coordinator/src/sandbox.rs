@@ -114,6 +114,7 @@ impl Sandbox {
             .args(args)
             .current_dir(&self.folder)
             .env_remove("EARNEST_PASSPHRASE")
+            .env("COLUMNS", "1000")
             .process_group(0)
             .kill_on_drop(true);
         command

@@ -61,9 +61,13 @@ fn wrapped(text: &str, width: usize) -> String {
             return line.to_owned();
         }
         let margin = line.len() - line.trim_start().len();
-        let columns = line.match_indices("  ").map(|(place, _)| place + 2).filter(|&place| place > margin);
-        let last_column =
-            columns.map(|place| display_width(&line[..place])).filter(|&place| place <= width / 2).last();
+        let columns = line
+            .char_indices()
+            .filter(|&(place, c)| place > margin && c != ' ' && line[..place].ends_with("  "));
+        let last_column = columns
+            .map(|(place, _)| display_width(&line[..place]))
+            .filter(|&place| place <= width / 2)
+            .last();
         let indent = " ".repeat(last_column.unwrap_or(if margin > 0 { margin + 2 } else { 0 }));
         let options = Options::new(width).subsequent_indent(&indent).break_words(false);
         textwrap::fill(
@@ -115,7 +119,7 @@ mod tests {
 
     #[test]
     fn a_long_line_goes_on_under_its_last_column_and_no_word_is_split() {
-        assert_eq!(wrapped("1s  left  one two three", 20), "1s  left  one two\n          three");
+        assert_eq!(wrapped("1s  red   one two three", 20), "1s  red   one two\n          three");
         assert_eq!(wrapped("  one two three-four five", 14), "  one two\n    three-four\n    five");
         assert_eq!(wrapped("key 0123456789abcdef\n", 10), "key\n0123456789abcdef\n");
         assert_eq!(wrapped("12 | amount = one two", 10), "12 | amount = one two");

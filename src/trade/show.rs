@@ -79,7 +79,7 @@ fn section(title: &str, lines: &[String]) {
 }
 
 fn moment_text(moment: &api::Moment) -> String {
-    format!("{}  {}  {}", time_text(moment.time_ms), moment.chain, moment.text)
+    format!("{}  {:8}  {}", time_text(moment.time_ms), moment.chain, moment.text)
 }
 
 impl Shown {

@@ -37,10 +37,10 @@ fn premiums_are_printed_with_their_unit_or_in_coins() {
             "bob paid 482.5 USD in premiums, alice got 482.5 USD",
         ),
         ("run two-party --sim --deviate alice:halt@redeem", "alice paid 2 units in premiums"),
-        ("run two-party --sim --deviate alice:halt@redeem", "-1 apricot/APRICOT, +3 banana/BANANA"),
-        ("sweep two-party", "bob +3 banana/BANANA"),
+        ("run two-party --sim --deviate alice:halt@redeem", "+3 BANANA on banana"),
+        ("sweep two-party", "bob gets 3 BANANA"),
         ("check btc-usdc", "+482.5 USD"),
-        ("quote btc-usdc --volatility 40%", "48250 USD"),
+        ("quote btc-usdc --volatility 40%", "48,250 USD"),
     ] {
         let text = printed(line);
         assert!(text.contains(words), "{line}\n{text}");

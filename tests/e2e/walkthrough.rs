@@ -34,11 +34,7 @@ fn the_walkthrough_works_as_written() {
 
     let output = std::fs::read_to_string(logs.path()).unwrap();
     assert!(status.success(), "{output}");
-    assert_eq!(
-        output.matches("The deal has finished: completed. Your balances changed by").count(),
-        3,
-        "{output}"
-    );
+    assert_eq!(output.matches("The deal has completed. Your balances changed by").count(), 3, "{output}");
     for words in [
         "stay online until",
         "bob receives 100 APR from alice",

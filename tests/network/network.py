@@ -102,7 +102,9 @@ class Network:
     def metrics(self, service: str) -> dict[str, float]:
         port = self.inspect(service)["NetworkSettings"]["Ports"]["9100/tcp"][0]["HostPort"]
         with urllib.request.urlopen(f"http://127.0.0.1:{port}/metrics") as response:
-            lines = [line for line in response.read().decode().splitlines() if line.startswith("earnest")]
+            page = response.read().decode()
+        lines = [line for line in page.splitlines() if line.startswith("earnest")]
+        assert all(f"# HELP {line.split()[0].split('{')[0]} " in page for line in lines), page
         return {name: float(value) for name, value in (line.rsplit(" ", 1) for line in lines)}
 
     def cut_off(self, service: str) -> None:

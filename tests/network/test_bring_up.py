@@ -82,3 +82,8 @@ def test_the_daemons_serve_the_metrics_that_the_manual_lists(network: Network) -
     assert served["coordinator"]['earnest_coordinator_premiums_lost{party="bob"}'] == 1
     assert served["coordinator"]['earnest_coordinator_deals_total{result="completed"}'] == 3
     assert served["apricot"]["earnest_node_height"] > 0
+    assert served["alice"]["earnest_agent_premiums_lost_millionths_total"] == 2_000_000
+
+
+def test_every_container_runs_one_image(network: Network) -> None:
+    assert len({network.inspect(service)["Image"] for service in SERVICES}) == 1

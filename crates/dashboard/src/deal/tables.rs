@@ -38,14 +38,14 @@ pub(super) fn fate(status: Status, progress: Progress) -> &'static str {
     }
 }
 
-/// The text of a gain or a loss, in its colour.
-fn toned(amount: Decimal, text: &str) -> Markup {
+/// The text of a change. What a party pays out is red only if it `is_worse_off` on the whole.
+fn toned(amount: Decimal, text: &str, is_worse_off: bool) -> Markup {
     let text = text.strip_prefix('-').map_or(text.into(), |unsigned| format!("−{unsigned}"));
-    html! { b.good[amount > Decimal::ZERO].bad[amount < Decimal::ZERO] { (text) } }
+    html! { b.good[amount > Decimal::ZERO].bad[is_worse_off && amount < Decimal::ZERO] { (text) } }
 }
 
-fn change(balance: &str, amount: Decimal) -> Markup {
-    html! { span.change { (toned(amount, &format!("{amount:+#}"))) " " bdi { (balance) } } " " }
+fn change(balance: &str, amount: Decimal, is_worse_off: bool) -> Markup {
+    html! { span.change { (toned(amount, &format!("{amount:+#}"), is_worse_off)) " " bdi { (balance) } } " " }
 }
 
 pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progress) -> Markup {
@@ -64,12 +64,12 @@ pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progr
                             }
                             td data-label="Assets" {
                                 @if party.assets.is_empty() { span.quiet { "unchanged" } }
-                                @for (asset, amount) in &party.assets { (change(asset, *amount)) }
+                                @for (asset, amount) in &party.assets { (change(asset, *amount, !party.safe)) }
                                 @if !party.safe && progress == Progress::Ended { small.bad { "✕ paid without being paid" } }
                             }
                             td.number data-label="Premiums, net" {
-                                (toned(party.premium_net, &premium_change_text(party.premium_net, report.unit.as_deref())))
-                                @for (coin, amount) in &party.premium_coins { small { (change(coin, *amount)) } }
+                                (toned(party.premium_net, &premium_change_text(party.premium_net, report.unit.as_deref()), true))
+                                @for (coin, amount) in &party.premium_coins { small { (change(coin, *amount, party.premium_net < Decimal::ZERO)) } }
                             }
                             td.number data-label="Owed" { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
                         }

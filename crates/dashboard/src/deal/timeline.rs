@@ -152,7 +152,8 @@ impl Chart<'_> {
         }
     }
 
-    fn calls(&self, party: &str) -> Markup {
+    /// A dot for each call, and the mark of the first fault, which takes the place of a dot that it would cover.
+    fn calls(&self, party: &str, fault_ms: Option<i64>) -> Markup {
         let is_call = |moment: &&Moment| matches!(moment.kind, MomentKind::Call | MomentKind::Rejected);
         let own = self
             .report
@@ -169,11 +170,18 @@ impl Chart<'_> {
                 _ => dots.push(vec![moment]),
             }
         }
+        let covers = |dot: &[&Moment]| {
+            fault_ms.is_some_and(|at_ms| {
+                (self.axis.place(at_ms) - self.axis.place(dot[0].at_ms)).abs() < DOT_ROOM
+            })
+        };
+        let marked = dots.iter().rposition(|dot| covers(dot));
         html! {
-            @for dot in dots {
+            @if let (Some(at_ms), None) = (fault_ms, marked) { span.sign.bad style=(self.left(at_ms)) { "▲" } }
+            @for (place, dot) in dots.iter().enumerate() {
                 @let is_refused = dot.iter().any(|moment| moment.kind == MomentKind::Rejected);
                 span.call tabindex="0" aria-label="a call" style=(self.left(dot[0].at_ms)) {
-                    @if is_refused { b.bad { "✕" } } @else { span.dot {} }
+                    @if marked == Some(place) { b.bad { "▲" } } @else if is_refused { b.bad { "✕" } } @else { span.dot {} }
                 }
                 div.tip role="tooltip" {
                     @for moment in dot {
@@ -192,8 +200,7 @@ impl Chart<'_> {
                 div.row {
                     span.what { b { bdi { (conduct.name) } } " " span.bad[conduct.at_fault].quiet[!conduct.at_fault] { (conduct.label) } }
                     div.track {
-                        @if let Some((at_ms, _)) = &conduct.sign { span.sign.bad style=(self.left(*at_ms)) { "▲" } }
-                        (self.calls(conduct.name))
+                        (self.calls(conduct.name, conduct.sign.as_ref().map(|(at_ms, _)| *at_ms)))
                     }
                     @if let Some((_, what)) = &conduct.sign { b.ending.deviation { "▲ " (what) } }
                 }

@@ -14,7 +14,7 @@ use crate::earnest;
 
 async fn evm(network: &Network, config: &Config, arguments: &str) -> Output {
     let mut command = Command::new(earnest());
- command.env("COLUMNS", "1000");
+    command.env("COLUMNS", "1000");
     command.env("EARNEST_EVM_URL", &config.url).arg("evm").args(arguments.split_whitespace());
     command.arg("--keystore").arg(&config.keystore).arg("--password-file").arg(&config.password_file);
     network.node.mining(output(&mut command, "--json")).await.unwrap()

@@ -26,7 +26,7 @@ async fn it_starts_follows_judges_and_shows_a_deal() {
         token.display()
     );
     let mut command = Command::new(earnest());
- command.env("COLUMNS", "1000");
+    command.env("COLUMNS", "1000");
     let make_blocks = async {
         eventually("the first deposit", async || (pair.pools() != [0, 0]).then_some(())).await;
         for _ in 0..16 {

@@ -10,7 +10,14 @@ use tokio::process::Command;
 use crate::{earnest, root};
 
 pub(crate) async fn output(command: &mut Command, arguments: &str) -> Output {
-    command.env("COLUMNS", "1000").current_dir(root()).args(arguments.split_whitespace()).kill_on_drop(true).output().await.unwrap()
+    command
+        .env("COLUMNS", "1000")
+        .current_dir(root())
+        .args(arguments.split_whitespace())
+        .kill_on_drop(true)
+        .output()
+        .await
+        .unwrap()
 }
 
 async fn demo(arguments: &str) -> Output {

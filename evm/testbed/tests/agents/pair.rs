@@ -181,7 +181,7 @@ impl Pair {
     /// Gives a party's agent a command, which may fail.
     pub(crate) async fn attempt(&self, party: usize, arguments: &str) -> Output {
         let mut command = Command::new(earnest());
- command.env("COLUMNS", "1000");
+        command.env("COLUMNS", "1000");
         command
             .args(arguments.split_whitespace())
             .args(["--agent", self.agents[party].daemon.told("control")]);

@@ -73,6 +73,10 @@ pub struct Lock {
     pub paid: Vec<(String, Decimal)>,
 }
 
+fn collects(entry: &Entry) -> bool {
+    entry.result.is_ok() && matches!(entry.call.action, Action::Settle | Action::Timeout { .. })
+}
+
 impl History {
     /// Why a contract had something to pay out by the time of this call.
     fn why_due(&self, entry: &Entry) -> String {
@@ -88,7 +92,12 @@ impl History {
         let is_returned = |leg: &&Leg| {
             entry.result.iter().flatten().any(|paid| paid.stake == leg.action && paid.to == leg.from)
         };
-        match (legs().find_map(missed), legs().find(is_returned).and_then(|leg| leg.to)) {
+        // A missed escrow explains only the first payout that follows it.
+        let is_earlier = |other: &Entry| {
+            other.contract == entry.contract && other.stamp.height < entry.stamp.height && collects(other)
+        };
+        let missed = legs().find_map(missed).filter(|_| !self.entries().iter().any(is_earlier));
+        match (missed, legs().find(is_returned).and_then(|leg| leg.to)) {
             _ if passed == 0 => "nothing more can happen there".into(),
             _ if rules.deal().bidding().is_some() => {
                 format!("deadline {passed} passed and the auction is over")
@@ -114,9 +123,7 @@ impl History {
             text,
         };
         let text = rules.describe_call(contract, entry.sender, &entry.call);
-        let collects =
-            entry.result.is_ok() && matches!(entry.call.action, Action::Settle | Action::Timeout { .. });
-        let text = if collects { format!("{}, so {text}", self.why_due(entry)) } else { text };
+        let text = if collects(entry) { format!("{}, so {text}", self.why_due(entry)) } else { text };
         let call = |kind, text| moment(kind, entry.sender, entry.sender, entry.call.action, text);
         let payouts = match &entry.result {
             Ok(payouts) => payouts.iter().filter(|payout| payout.amount > Amount::ZERO),
