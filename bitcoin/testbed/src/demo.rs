@@ -20,8 +20,8 @@ const BAD_INPUT: u8 = 2;
 const COULD_NOT_FINISH: u8 = 3;
 
 const CHAIN: &str = "bitcoin";
-/// At this pace the median time past is a second and a half behind.
-const BLOCK: Duration = Duration::from_millis(250);
+/// At this pace the median time past is less than two seconds behind.
+const BLOCK: Duration = Duration::from_millis(300);
 const BLOCKS_IN_MEDIAN: u32 = 11;
 const DELTA: &str = "12s";
 const FOR_FEES: Amount = Amount::from_sat(1_000_000);

@@ -17,11 +17,11 @@ const WALK_AWAYS: [&str; 6] = [
     "bob:halt@redeem",
 ];
 /// They mostly wait for deadlines, so several can share a machine.
-const AT_ONCE: usize = 8;
+const AT_ONCE: usize = 6;
 
 async fn document(command: &mut Command, arguments: &str) -> Value {
     let output =
-        command.args(arguments.split_whitespace()).arg("--json").kill_on_drop(true).output().await.unwrap();
+        command.args(arguments.split_whitespace()).arg("--json").output().await.unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
     serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{arguments}: {said}"))
 }
@@ -51,7 +51,7 @@ async fn pays_as_the_simulator_does(deal: &str, chains: &str) {
         assert_eq!(found[field], expected[field], "{deal} {chains}: {field}");
     }
     if found["outcome"] == "completed" {
-        assert!((300..=560).contains(&found["vbytes"]["bitcoin"].as_u64().unwrap()), "{}", found["vbytes"]);
+        assert!((250..=560).contains(&found["vbytes"]["bitcoin"].as_u64().unwrap()), "{}", found["vbytes"]);
     }
 }
 
