@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Proposes or accepts one deal through your agent, and follows it to its end. docs/grpc.md tells how to run it."""
+"""Proposes or accepts one deal through your agent, and follows it to its end. See docs/grpc.md."""
 
 import argparse
 import sys
@@ -42,7 +42,9 @@ def main() -> int:
     parser.add_argument("action", choices=["propose", "accept"])
     parser.add_argument("deal", help="a deal file to propose, or the id of an offer to accept")
     parser.add_argument("--agent", default="127.0.0.1:7400", metavar="HOST:PORT")
-    parser.add_argument("--token-file", type=Path, required=True, help="control.token in the agent's data folder")
+    parser.add_argument(
+        "--token-file", type=Path, required=True, help="control.token in the agent's data folder"
+    )
     given = parser.parse_args()
     try:
         bot = Bot(given.agent, given.token_file.read_text().strip())

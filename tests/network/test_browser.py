@@ -217,7 +217,9 @@ def overlap(one: dict, other: dict) -> float:
 
 @pytest.mark.parametrize(("scheme", "width"), [("light", 1240), ("dark", 390)])
 @pytest.mark.parametrize("deal", DEALS)
-def test_a_report_file_is_legible(browser: Chrome, tmp_path: Path, deal: str, scheme: str, width: int) -> None:
+def test_a_report_file_is_legible(
+    browser: Chrome, tmp_path: Path, deal: str, scheme: str, width: int
+) -> None:
     browser.execute_cdp_cmd(
         "Emulation.setEmulatedMedia", {"features": [{"name": "prefers-color-scheme", "value": scheme}]}
     )
@@ -230,7 +232,9 @@ def test_a_report_file_is_legible(browser: Chrome, tmp_path: Path, deal: str, sc
     for label in labels:
         darker, lighter = sorted([paper, luminance(label["colour"])])
         assert label["inside"] and (lighter + 0.05) / (darker + 0.05) >= 4.5, label
-        assert all(overlap(label, box) <= 0 for place, box in enumerate(boxes) if place != label["owner"]), label
+        assert all(overlap(label, box) <= 0 for place, box in enumerate(boxes) if place != label["owner"]), (
+            label
+        )
     for one, other in itertools.combinations(labels, 2):
         assert overlap(one, other) <= 2, (one, other)
     assert deal != "auction" or "41,999.99 USDC" in [label["text"] for label in labels]

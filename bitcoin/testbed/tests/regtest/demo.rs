@@ -20,8 +20,7 @@ const WALK_AWAYS: [&str; 6] = [
 const AT_ONCE: usize = 6;
 
 async fn document(command: &mut Command, arguments: &str) -> Value {
-    let output =
-        command.args(arguments.split_whitespace()).arg("--json").output().await.unwrap();
+    let output = command.args(arguments.split_whitespace()).arg("--json").output().await.unwrap();
     let said = String::from_utf8_lossy(&output.stderr);
     serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{arguments}: {said}"))
 }
@@ -58,10 +57,13 @@ async fn pays_as_the_simulator_does(deal: &str, chains: &str) {
 #[tokio::test]
 async fn the_honest_swap_and_every_walk_away_pay_as_in_the_simulator() {
     let folder = tempfile::tempdir().unwrap();
-    let mut plays = Vec::new();
+    let (mut plays, plays_all) = (Vec::new(), std::env::var_os("EVERY_PLAY").is_some());
     for (place, deal) in directions(folder.path()).into_iter().enumerate() {
-        for chains in ["", "--evm"] {
-            plays.extend(WALK_AWAYS.map(|how| (format!("{deal} --deviate {how}"), chains)));
+        for (kind, chains) in ["", "--evm"].into_iter().enumerate() {
+            // A walk-away meets one kind of chain in one direction, and the other in the other.
+            let is_played = |(way, _): &(usize, _)| plays_all || (way + place + kind) % 2 == 0;
+            let ways = WALK_AWAYS.into_iter().enumerate().filter(is_played);
+            plays.extend(ways.map(|(_, how)| (format!("{deal} --deviate {how}"), chains)));
             plays.push((deal.clone(), chains));
         }
         plays.push((format!("{deal} --unhedged"), ["", "--evm"][place]));
