@@ -64,10 +64,8 @@ fn wrapped(text: &str, width: usize) -> String {
         let columns = line
             .char_indices()
             .filter(|&(place, c)| place > margin && c != ' ' && line[..place].ends_with("  "));
-        let last_column = columns
-            .map(|(place, _)| display_width(&line[..place]))
-            .filter(|&place| place <= width / 2)
-            .last();
+        let last_column =
+            columns.map(|(place, _)| display_width(&line[..place])).rfind(|&place| place <= width / 2);
         let indent = " ".repeat(last_column.unwrap_or(if margin > 0 { margin + 2 } else { 0 }));
         let options = Options::new(width).subsequent_indent(&indent).break_words(false);
         textwrap::fill(
