@@ -165,18 +165,16 @@ impl Chain for BitcoinChain {
             let _turn = self.client.turn.lock().await;
             self.client.catch_up().await?;
         }
-        match self
-            .client
-            .memory()
-            .legs
-            .iter()
-            .find(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken())
-        {
-            None => Ok(tip.time_ms()),
-            Some(((deal, _), _)) => Err(ChainError::Refused(format!(
-                "a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart the agent"
-            ))),
-        }
+        self.trouble().map_or(Ok(tip.time_ms()), |why| Err(ChainError::Refused(why)))
+    }
+
+    fn trouble(&self) -> Option<String> {
+        let memory = self.client.memory();
+        let ((deal, _), _) =
+            memory.legs.iter().find(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken())?;
+        Some(format!(
+            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart this daemon"
+        ))
     }
 
     /// The chain keeps no terms, but the client's own file may have outlived the agent's database.

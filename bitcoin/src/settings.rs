@@ -28,8 +28,11 @@ pub struct Settings {
     pub(crate) rpc_user: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) rpc_password_file: Option<PathBuf>,
-    pub(crate) wallet: PathBuf,
-    pub(crate) password_file: PathBuf,
+    /// Whoever only watches needs neither this nor the next.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) wallet: Option<PathBuf>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) password_file: Option<PathBuf>,
     #[serde(default = "usual::confirmations")]
     pub(crate) confirmations: NonZeroU32,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -91,8 +94,9 @@ impl Settings {
     /// Takes relative paths to be relative to `folder`.
     #[must_use]
     pub fn anchored(mut self, folder: &Path) -> Self {
-        let own = [&mut self.wallet, &mut self.password_file].into_iter();
-        for path in own.chain(&mut self.cookie_file).chain(&mut self.rpc_password_file) {
+        let paths =
+            [&mut self.wallet, &mut self.password_file, &mut self.cookie_file, &mut self.rpc_password_file];
+        for path in paths.into_iter().flatten() {
             *path = earnest_service::resolve_path(folder, path);
         }
         self
@@ -101,7 +105,7 @@ impl Settings {
     /// The same chain for another wallet, which has the same password.
     #[must_use]
     pub fn with_wallet(self, wallet: PathBuf) -> Self {
-        Self { wallet, ..self }
+        Self { wallet: Some(wallet), ..self }
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Duration};
 
-use earnest_core::{Agreement, Amount, Deviation, Funds, Party, fold_name};
+use earnest_core::{Agreement, Amount, DealError, Deviation, Funds, Party, Rules, fold_name};
 use earnest_dealfile::DealFile;
 use earnest_link::{Chain, KnownChain};
 use earnest_proto::{
@@ -77,6 +77,19 @@ impl Network {
     /// The chains, for reading a deal file against them.
     pub fn known_chains(&self) -> Vec<KnownChain> {
         self.links.iter().map(|link| link.info.known.clone()).collect()
+    }
+
+    /// The same rules, with soft deadlines also on each chain that has them here.
+    pub(crate) fn soften(&self, rules: Arc<Rules>) -> Result<Arc<Rules>, DealError> {
+        let (deal, stated) = (rules.deal(), rules.deal().soft_chains());
+        let is_soft = |&chain: &usize| {
+            let mut named = self.links.iter().filter(|link| link.name() == deal.chains[chain].name);
+            stated.contains(chain) || named.any(|link| link.chain.has_soft_deadlines())
+        };
+        match (0..deal.chains.len()).filter(is_soft).collect() {
+            soft if soft == stated => Ok(rules),
+            soft => rules.with_soft_chains(soft).map(Arc::new),
+        }
     }
 
     /// The agents.

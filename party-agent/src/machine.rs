@@ -76,6 +76,7 @@ pub(crate) struct Machine {
     patient_since_ms: Option<u64>,
     /// Requests that wait for the chains to be known, each with the moment at which it goes on regardless.
     warming: Vec<(Ticket, u64)>,
+    catching_up: Vec<(Ticket, u64)>,
     diagnosing: Vec<(Ticket, u64)>,
     syncing: Vec<(Ticket, Vec<(Slot, u64)>)>,
 }
@@ -109,6 +110,7 @@ impl Machine {
             allow_deviations: setup.allow_deviations,
             patient_since_ms: None,
             warming: Vec::new(),
+            catching_up: Vec::new(),
             diagnosing: Vec::new(),
             syncing: Vec::new(),
         }
@@ -162,13 +164,8 @@ impl Machine {
     /// When [`Input::Wake`] is next wanted. Queued deals are looked at only then, so whoever has more inputs at
     /// hand can give those first.
     pub(crate) fn next_wake_ms(&self) -> Option<u64> {
-        let warmed = self
-            .warming
-            .first()
-            .into_iter()
-            .chain(self.diagnosing.first())
-            .map(|&(_, until_ms)| until_ms)
-            .min();
+        let waits = [&self.warming, &self.catching_up, &self.diagnosing];
+        let warmed = waits.into_iter().filter_map(|wait| wait.first()).map(|&(_, until_ms)| until_ms).min();
         let others = [self.dispatch.next_wake_ms(), self.inbox.next_wake_ms(), self.offering.next_wake_ms()];
         others.into_iter().chain([warmed, self.next_look_ms()]).flatten().min()
     }
@@ -201,6 +198,7 @@ impl Machine {
     fn serve(&mut self, ticket: Ticket, request: Request) -> Result<(), Refusal> {
         let (room, book) = (self.room(), &mut self.book);
         match request {
+            Request::CatchUp => self.catching_up.push((ticket, book.now_ms.saturating_add(WARM_UP_MS))),
             Request::WarmUp => self.warming.push((ticket, book.now_ms.saturating_add(WARM_UP_MS))),
             Request::Diagnose => self.diagnosing.push((ticket, book.now_ms.saturating_add(DIAGNOSIS_MS))),
             Request::Sync(heights) => {
@@ -271,6 +269,13 @@ impl Machine {
             News::Update(update) => self.update(slot, update),
             News::Glimpsed(seen) => glimpses::hear(book, seen),
             News::Voided(contracts) => preparations::hear_voided(book, contracts),
+            News::Troubled(trouble) => {
+                let chain = &mut book.chains[slot];
+                if let Some(why) = &trouble {
+                    tracing::error!(chain = chain.name, why, "nothing can be locked on the chain");
+                }
+                chain.trouble = trouble;
+            }
             News::Fetched(contracts, events) => book.fetched(slot, &contracts, events),
             News::Failed(error) if recovery::forget_if_allowed(book, &mut self.survey, slot, &error) => {}
             News::Failed(error) => {
@@ -408,28 +413,19 @@ impl Machine {
     }
 
     fn answer_waiters(&mut self) {
-        let mut done = Vec::new();
-        if !self.warming.is_empty() {
-            let is_known = |chain: &ChainState| {
-                chain.error.is_some() || (chain.doubt(0).is_none() && chain.fetching == 0)
-            };
-            let (is_warm, now_ms) = (self.book.chains.iter().all(is_known), self.book.now_ms);
-            done.extend(
-                self.warming
-                    .extract_if(.., |(_, until_ms)| is_warm || *until_ms <= now_ms)
-                    .map(|(ticket, _)| ticket),
-            );
-        }
-        if !self.diagnosing.is_empty() {
-            let has_spoken = |chain: &ChainState| chain.error.is_some() || chain.head.is_some();
-            let (is_known, now_ms) =
-                (self.book.chains.iter().all(has_spoken) && !self.survey.is_asking(), self.book.now_ms);
-            done.extend(
-                self.diagnosing
-                    .extract_if(.., |(_, until_ms)| is_known || *until_ms <= now_ms)
-                    .map(|(ticket, _)| ticket),
-            );
-        }
+        let (mut done, book) = (Vec::new(), &self.book);
+        let mut release = |wait: &mut Vec<(Ticket, u64)>, is_ready: &dyn Fn() -> bool| {
+            let is_ready = !wait.is_empty() && is_ready();
+            let over = wait.extract_if(.., |(_, until_ms)| is_ready || *until_ms <= book.now_ms);
+            done.extend(over.map(|(ticket, _)| ticket));
+        };
+        // A chain that is down is waited for no longer.
+        let all = |is_so: fn(&ChainState) -> bool| {
+            book.chains.iter().all(|chain| chain.error.is_some() || is_so(chain))
+        };
+        release(&mut self.warming, &|| all(|chain| chain.doubt(0).is_none() && chain.fetching == 0));
+        release(&mut self.catching_up, &|| all(|chain| chain.head.is_some() && chain.fetching == 0));
+        release(&mut self.diagnosing, &|| all(|chain| chain.head.is_some()) && !self.survey.is_asking());
         if !self.syncing.is_empty() && self.book.queued() + self.book.unsent == 0 {
             let mut syncing = std::mem::take(&mut self.syncing);
             done.extend(

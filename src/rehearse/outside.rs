@@ -35,7 +35,7 @@ struct Table {
     /// Each party's keystore, under the same password.
     #[serde(default)]
     keystores: BTreeMap<String, PathBuf>,
-    /// Its wallet is not used.
+    /// It needs no wallet of its own.
     bitcoin: Option<earnest_bitcoin::Settings>,
     /// Each party's wallet, under the same password.
     #[serde(default)]

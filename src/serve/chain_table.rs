@@ -43,21 +43,27 @@ pub(crate) enum Access {
     Client(Arc<dyn Chain>),
 }
 
+/// What a daemon does on a chain.
+#[derive(Clone, Copy)]
+pub(crate) enum Role<'a> {
+    /// It plays deals, and its client keeps what it has read in the folder `data`.
+    Party {
+        data: &'a Path,
+    },
+    Watcher,
+}
+
 impl ChainTable {
     pub(crate) fn read_all(source: &Source) -> Result<BTreeMap<String, Self>, Failure> {
         Ok(source.settings::<ChainTables>()?.chain)
-    }
-
-    pub(crate) fn is_bitcoin(&self) -> bool {
-        self.bitcoin.is_some()
     }
 
     pub(crate) fn has_other_names(&self) -> bool {
         self.stands_for.is_some()
     }
 
-    /// Relative paths start from `folder`. A client keeps what it has read in `data`, if that is given.
-    pub(crate) fn open(&self, name: &str, folder: &Path, data: Option<&Path>) -> Result<Access, Failure> {
+    /// Relative paths start from `folder`.
+    pub(crate) fn open(&self, name: &str, folder: &Path, role: Role<'_>) -> Result<Access, Failure> {
         earnest_core::check_name(name).map_err(Failure::input)?;
         match self {
             Self { url: Some(url), ca, evm: None, bitcoin: None, .. } => {
@@ -66,18 +72,21 @@ impl ChainTable {
             }
             Self { url: None, ca: None, evm: Some(settings), bitcoin: None, .. } => {
                 let mut chain = EvmChain::with_settings(name, settings.clone().anchored(folder))?;
-                if let Some(data) = data {
+                if let Role::Party { data } = role {
                     chain = chain.remembering(data.join(format!("evm-{}.json", hex::encode(name))));
                 }
                 Ok(Access::Client(Arc::new(chain)))
             }
             Self { url: None, ca: None, evm: None, bitcoin: Some(settings), .. } => {
-                let file = data.map(|data| data.join(format!("bitcoin-{}.json", hex::encode(name))));
-                Ok(Access::Client(Arc::new(BitcoinChain::open(
-                    name,
-                    settings.clone().anchored(folder),
-                    file,
-                )?)))
+                let settings = settings.clone().anchored(folder);
+                Ok(Access::Client(Arc::new(match role {
+                    Role::Party { data } => BitcoinChain::open(
+                        name,
+                        settings,
+                        data.join(format!("bitcoin-{}.json", hex::encode(name))).into(),
+                    )?,
+                    Role::Watcher => BitcoinChain::observing(name, settings, &[])?,
+                })))
             }
             _ => Err(Failure::input(format!(
                 "chain {name} needs either a url or an evm table or a bitcoin table"

@@ -15,7 +15,7 @@ use crate::{
     rehearse::printer::Printer,
     serve::{
         agent_setup::from_home,
-        chain_table::{Access, ChainTable},
+        chain_table::{Access, ChainTable, Role},
         daemons::DaemonArgs,
     },
 };
@@ -45,12 +45,7 @@ pub(crate) async fn serve(args: Args) -> Result<Exit, Failure> {
     config.anchor(folder);
     let mut clients = Vec::new();
     for (name, table) in ChainTable::read_all(&source)? {
-        if table.is_bitcoin() {
-            return Err(Failure::input(format!(
-                "chain {name}: a coordinator cannot watch Bitcoin; rehearse with `earnest run --bitcoin`"
-            )));
-        }
-        if let Access::Client(client) = table.open(&name, folder, None)? {
+        if let Access::Client(client) = table.open(&name, folder, Role::Watcher)? {
             clients.push((name, client));
         }
     }

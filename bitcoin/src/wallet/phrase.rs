@@ -71,10 +71,13 @@ impl Phrase {
 
     /// The keys of the wallet that some settings name.
     pub(crate) fn keys_of(settings: &Settings) -> Result<Keys, Error> {
-        let content = read_private(&settings.password_file)?;
+        let (Some(wallet), Some(password_file)) = (&settings.wallet, &settings.password_file) else {
+            return Err(Error::BadConfig("a party's bitcoin table needs both wallet and password_file"));
+        };
+        let content = read_private(password_file)?;
         let text =
             str::from_utf8(&content).map_err(|_| Error::BadConfig("the password file is not UTF-8"))?;
-        Self::open(&settings.wallet, text.lines().next().unwrap_or_default())?.keys(settings.network)
+        Self::open(wallet, text.lines().next().unwrap_or_default())?.keys(settings.network)
     }
 
     #[doc(hidden)]

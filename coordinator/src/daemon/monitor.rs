@@ -97,7 +97,10 @@ impl Monitor {
 
     /// The chains and the parties as they were last seen.
     pub(super) fn rows(&self) -> (Vec<ChainRow>, Vec<PartyRow>) {
-        let chains = self.chains.iter().map(|(_, pulse)| lock(&pulse.0).0.clone());
+        let chains = self.chains.iter().map(|(chain, pulse)| {
+            let row = lock(&pulse.0).0.clone();
+            ChainRow { problem: row.problem.or_else(|| chain.trouble()), ..row }
+        });
         (chains.collect(), self.parties.iter().map(|row| lock(row).clone()).collect())
     }
 }

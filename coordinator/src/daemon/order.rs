@@ -51,6 +51,7 @@ impl Order {
             };
             file.rules = Arc::new(Rules::new(deal).map_err(merged)?.with_unit_name(file.rules.unit_name()));
         }
+        file.rules = network.soften(file.rules).map_err(DaemonError::bad)?;
         let is_known =
             |name: &&String| config.parties.keys().any(|known| fold_name(known) == fold_name(name));
         if let Some(stranger) = file.rules.deal().parties.iter().find(|name| !is_known(name)) {

@@ -67,6 +67,11 @@ pub trait Chain: Send + Sync {
         Err(ChainError::Unreachable("it ended the stream".into()))
     }
 
+    /// Why [`Chain::present_ms`] is refused although the node answers, while it is. It changes only with an update.
+    fn trouble(&self) -> Option<String> {
+        None
+    }
+
     /// On a chain that keeps terms, the deals but for `known` in which a contract of this client's account was
     /// called after a block, or ever.
     async fn deals(&self, _after: Option<u64>, _known: &HashSet<DealId>) -> Result<Vec<Remnant>, ChainError> {

@@ -61,10 +61,7 @@ impl Control {
     async fn balances_on(&self, slot: Slot) -> Result<Vec<api::Balance>, String> {
         let ((name, chain), handle) = (&self.chains[slot.0], &self.lookup.handle);
         let failed = |why: &dyn ToString| format!("{name}: {}", why.to_string());
-        let known = move |machine: &Machine| match &machine.book.chains[slot] {
-            ChainState { error: Some(error), .. } => Err(error.to_string()),
-            ChainState { info, .. } => info.clone().ok_or("it is not connected".into()),
-        };
+        let known = move |machine: &Machine| machine.book.chains[slot].connected().cloned();
         let info = handle.read(known).await.map_err(|why| failed(&why))?.map_err(|why| failed(&why))?;
         let amounts = chain.balances(&info.account).await.map_err(|why| failed(&why))?;
         let held = chain.held_coins();
@@ -92,7 +89,7 @@ impl AgentService for Control {
     }
 
     async fn get_balances(&self, _: Request<api::GetBalancesRequest>) -> Answer<api::GetBalancesResponse> {
-        self.ask(messages::Request::WarmUp).await?;
+        self.ask(messages::Request::CatchUp).await?;
         let mut response = api::GetBalancesResponse::default();
         for found in join_all((0..self.chains.len()).map(|place| self.balances_on(Slot(place)))).await {
             found.map_or_else(

@@ -21,7 +21,7 @@ use crate::{
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
 
 /// The chain of this name, if it can be used.
-pub(crate) async fn usable_chain(handle: &Handle, chain: &str) -> Result<(Slot, ChainInfo), Refusal> {
+async fn usable_chain(handle: &Handle, chain: &str) -> Result<(Slot, ChainInfo), Refusal> {
     handle.ask(Request::WarmUp).await?;
     let name = chain.to_owned();
     let usable = move |Machine { book, .. }: &Machine| {

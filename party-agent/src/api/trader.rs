@@ -168,7 +168,13 @@ impl TraderService for Trader {
     }
 
     async fn get_address(&self, request: Request<api::GetAddressRequest>) -> Answer<api::GetAddressResponse> {
-        let (slot, info) = payment::usable_chain(&self.lookup.handle, &request.get_ref().chain).await?;
+        self.lookup.handle.ask(messages::Request::CatchUp).await?;
+        let connected = move |Machine { book, .. }: &Machine| {
+            let slot = book.chains.named(&request.get_ref().chain)?;
+            let chain = &book.chains[slot];
+            chain.connected().map(|info| (slot, info.clone())).map_err(|why| chain.unavailable(why))
+        };
+        let (slot, info) = self.lookup.handle.read(connected).await??;
         let (chain, client) = self.chains[slot.0].clone();
         let unavailable = |why: earnest_link::ChainError| Refusal::ChainUnavailable {
             chain: chain.clone(),

@@ -45,6 +45,10 @@ impl Watcher for Courier {
         self.tell(News::Voided(contracts));
     }
 
+    fn troubled(&self, trouble: Option<String>) {
+        self.tell(News::Troubled(trouble));
+    }
+
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>) {
         self.tell(News::Fetched(contracts.to_vec(), events));
     }

@@ -31,6 +31,8 @@ pub(crate) struct ChainState {
     pub(crate) head: Option<Head>,
     /// Why the stream is down, while it is.
     pub(crate) error: Option<ChainError>,
+    /// Why its client lets nothing be locked although the node answers, while that is so.
+    pub(crate) trouble: Option<String>,
     /// Whether the user allows it to be another chain than before, until its node is first accepted.
     pub(crate) may_forget: bool,
     /// Whether a new block has been seen to arrive. Until then the node may have stalled long ago.
@@ -56,6 +58,7 @@ impl ChainState {
             info: None,
             head: None,
             error: None,
+            trouble: None,
             may_forget: false,
             ticking: false,
             anchor: None,
@@ -134,18 +137,27 @@ impl ChainState {
         self.failing(present_ms).or(is_unproven.then_some("it has not yet been seen to make a block"))
     }
 
-    /// As [`ChainState::doubt`], in full.
+    /// As [`ChainState::doubt`], in full and with the client's own trouble.
     pub(crate) fn problem(&self, present_ms: u64) -> Option<String> {
-        self.error.as_ref().map(ChainError::to_string).or_else(|| self.doubt(present_ms).map(str::to_owned))
+        let told = self.error.as_ref().map(ChainError::to_string).or_else(|| self.trouble.clone());
+        told.or_else(|| self.doubt(present_ms).map(str::to_owned))
     }
 
     /// As [`ChainState::problem`], but a node that has merely had no time to make a block is not at fault.
     pub(crate) fn fault(&self, present_ms: u64) -> Option<String> {
-        self.failing(present_ms).and_then(|_| self.problem(present_ms))
+        self.failing(present_ms).and_then(|_| self.problem(present_ms)).or_else(|| self.trouble.clone())
     }
 
     pub(crate) fn unavailable(&self, why: impl ToString) -> Refusal {
         Refusal::ChainUnavailable { chain: self.name.clone(), why: why.to_string() }
+    }
+
+    /// The chain's description, if its node answers.
+    pub(crate) fn connected(&self) -> Result<&ChainInfo, String> {
+        match &self.error {
+            Some(error) => Err(error.to_string()),
+            None => self.info.as_ref().ok_or_else(|| "it is not connected".into()),
+        }
     }
 
     /// The chain's description, if the agent relies on it when the time is `present_ms`.

@@ -47,6 +47,7 @@ pub(crate) enum News {
     Update(Update),
     Glimpsed(Vec<Glimpse>),
     Voided(Vec<(DealId, ContractId)>),
+    Troubled(Option<String>),
     Fetched(Vec<Contract>, Vec<Event>),
     Failed(ChainError),
     Present { question: Question, time_ms: Result<u64, ChainError> },
@@ -65,7 +66,9 @@ pub(crate) struct Question {
 
 /// What the user or a peer asks for.
 pub(crate) enum Request {
-    /// Is answered once the agent knows its chains, or has had long enough to.
+    /// Is answered once the agent has read its deals from its chains, or has had long enough to.
+    CatchUp,
+    /// The same, and it also waits until the agent relies on those chains, which takes a new block.
     WarmUp,
     /// Is answered once each chain has been heard from and searched, or has had long enough to be.
     Diagnose,

@@ -10,6 +10,7 @@ pub(crate) mod glimpses;
 pub(crate) mod health;
 pub(crate) mod messages;
 pub(crate) mod outbox;
+mod outcome;
 pub(crate) mod play;
 pub(crate) mod preparations;
 pub(crate) mod purse;

@@ -1,5 +1,6 @@
 //! Real agents on a real node. `.ci/bitcoin` runs these, and names the programs that they need.
 
+mod coordinator;
 mod demo;
 mod mishaps;
 mod pair;

@@ -170,3 +170,21 @@ async fn a_claim_that_a_deep_reorg_undoes_after_the_end_is_sent_again() {
     let sent: bitcoin::Transaction = bitcoin::consensus::encode::deserialize_hex(&sent).unwrap();
     assert_eq!(sent.input[0].previous_output, claim.input[0].previous_output);
 }
+
+#[tokio::test]
+async fn an_agent_is_unhealthy_and_signs_nothing_while_a_deep_reorg_keeps_a_lock_undone() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    pair.tick().await;
+    pair.tick().await;
+    reorganise(&pair, 2).await;
+    let status = pair.attempt(ALICE, "status").await;
+    assert!(String::from_utf8_lossy(&status.stdout).contains("a reorg has undone"), "{status:?}");
+    assert_eq!(status.status.code(), Some(3));
+    assert!(pair.propose().await.unwrap_err().contains("a reorg has undone"));
+
+    pair.tick().await;
+    assert!(pair.attempt(ALICE, "status").await.status.success());
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}

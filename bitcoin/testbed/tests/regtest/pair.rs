@@ -149,6 +149,24 @@ impl Pair {
         self.await_heads(party).await;
     }
 
+    /// Starts a coordinator of both agents, with no wallet.
+    pub(crate) async fn coordinator(&self) -> Daemon {
+        let any_port = json!({ "address": "127.0.0.1:0" });
+        let mut config = json!({ "data": "coordinator", "api": any_port, "dashboard": any_port });
+        for (name, chain) in CHAINS.into_iter().zip(&self.chains) {
+            let mut table = chain.settings(ALICE);
+            table.as_object_mut().unwrap().retain(|key, _| key != "wallet" && key != "password_file");
+            config["chain"][name]["bitcoin"] = table;
+        }
+        for (party, name) in NAMES.into_iter().enumerate() {
+            let (control, peer) = (self.told(party, "control"), self.told(party, "peer"));
+            config["party"][name] =
+                json!({ "control": control, "peer": peer, "token_file": format!("{name}/control.token") });
+        }
+        self.sandbox.write_toml("coordinator.toml", &config).unwrap();
+        self.sandbox.spawn("coordinator", ["coordinator", "--supervised"]).await.unwrap()
+    }
+
     pub(crate) async fn await_heads(&self, party: usize) {
         let has_heads =
             async || self.status(party).await.chains.iter().all(|chain| chain.height > 0).then_some(());

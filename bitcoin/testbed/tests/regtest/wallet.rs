@@ -138,3 +138,13 @@ async fn whole_coins_show_as_reserved_and_another_wallet_is_a_fault() {
             && !status.status.success()
     );
 }
+
+#[tokio::test]
+async fn the_address_and_the_balance_need_no_new_block() {
+    let mut pair = Pair::start().await;
+    let before = [pair.command(BOB, "address left").await, pair.command(BOB, "balance").await];
+    pair.kill(BOB).await;
+    pair.run(BOB).await;
+    assert!(pair.status(BOB).await.chains[LEFT].problem.contains("not yet been seen to make a block"));
+    assert_eq!([pair.command(BOB, "address left").await, pair.command(BOB, "balance").await], before);
+}
