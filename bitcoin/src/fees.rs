@@ -49,10 +49,10 @@ impl Settings {
     }
 
     /// The rate to bid with so much time left. It is the going rate until two inclusion bounds are left, and then
-    /// climbs by equal factors, to reach the ceiling with half a bound left.
+    /// climbs by equal factors, to reach the ceiling with one bound left, which is how long that may take to be mined.
     pub(crate) fn rate(&self, going: u64, left_ms: u64) -> u64 {
         let (going, bound_ms) = (going.clamp(1, self.max_fee_rate), self.inclusion_bound_ms() as f64);
-        let urgency = ((2.0 * bound_ms - left_ms as f64) / (1.5 * bound_ms)).clamp(0.0, 1.0);
+        let urgency = ((2.0 * bound_ms - left_ms as f64) / bound_ms).clamp(0.0, 1.0);
         let rate = going as f64 * (self.max_fee_rate as f64 / going as f64).powf(urgency);
         (rate.round() as u64).clamp(going, self.max_fee_rate)
     }
@@ -76,7 +76,7 @@ mod tests {
     fn a_bid_climbs_from_the_going_rate_to_the_ceiling_as_time_runs_out() {
         let settings = read(json!({})).unwrap();
         let at_hours = |left: f64| settings.rate(2, (left * 3.6e6) as u64);
-        assert_eq!([48.0, 6.0, 3.75, 1.5, 0.0].map(at_hours), [2, 2, 20, 200, 200]);
+        assert_eq!([48.0, 6.0, 4.5, 3.0, 0.0].map(at_hours), [2, 2, 20, 200, 200]);
         assert_eq!([0, 5000].map(|going| settings.rate(going, u64::MAX)), [1, 200]);
     }
 

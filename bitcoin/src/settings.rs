@@ -13,6 +13,9 @@ use crate::Error;
 
 /// The median time past is that of the sixth block from the tip.
 const BLOCKS_OF_LAG: u32 = 6;
+/// The chain's clock may run an inclusion bound and a block behind before its node counts as stalled. With a bound of
+/// so many blocks, chance alone takes a sound node past that about one moment in 700.
+const LEAST_BOUND_BLOCKS: u64 = 15;
 /// A node takes no transaction that bids 10,000, and a cancellation may have to bid six times the ceiling.
 const HIGHEST_CEILING: u64 = 1500;
 
@@ -114,6 +117,10 @@ impl Settings {
             "give either cookie_file, or rpc_user and rpc_password_file"
         } else if self.block_interval_ms() == 0 || self.inclusion_bound_ms() < self.block_interval_ms() {
             "block_interval must be above zero, and no more than inclusion_bound"
+        } else if self.network != Network::Regtest
+            && self.inclusion_bound_ms() / self.block_interval_ms() < LEAST_BOUND_BLOCKS
+        {
+            "inclusion_bound must be 15 block intervals or more, since Bitcoin's clock runs 6 behind on average"
         } else if self.poll().is_zero() || self.poll() > self.inclusion_bound.0 / 4 {
             "poll_interval must be above zero, and no more than a quarter of inclusion_bound"
         } else if !(1..=HIGHEST_CEILING).contains(&self.max_fee_rate) {
@@ -185,6 +192,7 @@ pub(crate) mod tests {
             (json!({ "confirmations": 0 }), "nonzero"),
             (json!({ "network": "litecoin" }), "expected one of `bitcoin`"),
             (json!({ "inclusion_bound": "1m" }), "block_interval must be"),
+            (json!({ "inclusion_bound": "2h" }), "15 block intervals"),
             (json!({ "poll_interval": "1h" }), "poll_interval must be"),
             (json!({ "max_fee_rate": 0 }), "max_fee_rate must be"),
             (json!({ "max_fee_rate": 20_000 }), "max_fee_rate must be"),

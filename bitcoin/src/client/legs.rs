@@ -151,7 +151,15 @@ impl Client {
             // A signature's length can differ by a byte.
             let fee = fees::cost(rate, signed(Amount::ZERO)?.vbytes() + 1);
             // The ceiling may have been raised since the deal was signed.
-            signed(fee.min(leg.level(level)?.output.value.checked_sub(fees::DUST).unwrap_or_default()))
+            let new =
+                signed(fee.min(leg.level(level)?.output.value.checked_sub(fees::DUST).unwrap_or_default()))?;
+            let Some(mut last) = order_outlet(id, action)(memory)?.unbeaten_by(&new).cloned() else {
+                return Ok(new);
+            };
+            // A node does not tell its peers of the same bytes twice, so a claim that was pushed out of their pools
+            // gets back in only under a new signature.
+            let salt = now.tip.hash.as_byte_array();
+            leg.sign_claim_with(&mut last.transaction, action, secret, &key, Some(salt)).map(|()| last)
         };
         self.bid(self.rates(deadline_ms, now), false, order_outlet(id, action), build).await?;
         let mut memory = self.memory();

@@ -15,14 +15,19 @@ pub(crate) struct Outlet {
 }
 
 impl Outlet {
-    /// The version to send: a new one if nodes would let it replace the last, and otherwise the last again. Nodes
-    /// ask a satoshi for each virtual byte on top of the fee that is replaced.
-    pub(crate) fn choose(&mut self, new: Bid) -> Bid {
-        let is_enough = |last: &Bid| {
+    /// The last version, if nodes would not let this one replace it. They ask a satoshi for each virtual byte on top
+    /// of the fee that is replaced.
+    pub(crate) fn unbeaten_by(&self, new: &Bid) -> Option<&Bid> {
+        self.last.as_ref().filter(|last| {
             let is_rival = last.inputs().all(|input| new.inputs().any(|own| own == input));
             is_rival && new.fee < last.fee + Amount::from_sat(new.vbytes())
-        };
-        let chosen = self.last.take().filter(is_enough).unwrap_or(new);
+        })
+    }
+
+    /// The version to send: a new one that replaces the last or is the last signed afresh, or else the last again.
+    pub(crate) fn choose(&mut self, new: Bid) -> Bid {
+        let is_other = |last: &&Bid| last.transaction.compute_txid() != new.transaction.compute_txid();
+        let chosen = self.unbeaten_by(&new).filter(is_other).cloned().unwrap_or(new);
         let txid = chosen.transaction.compute_txid();
         if self.fee_of(txid).is_none() {
             self.versions.push((txid, chosen.fee));

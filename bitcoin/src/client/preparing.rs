@@ -60,6 +60,11 @@ impl Client {
     pub(crate) async fn prepare(&self, contract: &Contract) -> Result<Preparation, Error> {
         let _turn = self.turn.lock().await;
         let tip = self.catch_up().await?;
+        if !self.node.hears_transactions().await? {
+            return Err(Error::BadConfig(
+                "the node runs with blocksonly, so it would see no fee spike and no secret in a mempool",
+            ));
+        }
         let mut dossier = Dossier::new(contract.clone(), &self.account, None)?;
         if self.memory().legs.get(&id_of(contract)).is_some_and(Dossier::has_sent_lock) {
             return Err(Error::unfit("this wallet has played the deal before"));

@@ -17,6 +17,8 @@ use crate::{
 
 /// No agent signs a deal that starts later than this, and play can begin at the signing.
 const LONGEST_WAIT_S: u64 = 30 * 24 * 3600;
+/// An observer follows deals that it has started itself. Those begin within this and Δ of their signing.
+const OBSERVED_WAIT_S: u64 = 3600;
 /// A reorg may have put the first call below the tip at which the deal was signed.
 const REORG_MARGIN: u32 = 6;
 /// A node relays no transaction above 100,000 vB.
@@ -91,7 +93,13 @@ impl Client {
             None => return Ok(tip.height),
             Some(dossier) => match &dossier.notes.plan {
                 Some(plan) => return Ok(plan.height.min(tip.height).saturating_sub(REORG_MARGIN)),
-                None => (dossier.contract.agreement.start_ms / 1000).saturating_sub(LONGEST_WAIT_S),
+                None => {
+                    let clock = dossier.contract.agreement.clock();
+                    // A second Δ covers the lag of the chain's clock.
+                    let observed_s = OBSERVED_WAIT_S.saturating_add(2 * (clock.delta_ms / 1000));
+                    let wait_s = if dossier.own_level.is_some() { LONGEST_WAIT_S } else { observed_s };
+                    (clock.start_ms / 1000).saturating_sub(wait_s)
+                }
             },
         };
         let (mut low, mut high) = (0, tip.height);

@@ -54,9 +54,17 @@ impl Level {
         Ok(hash.map_err(Error::unbuildable)?.into())
     }
 
-    fn sign_all(&self, transaction: &Transaction, key: &SecretKey) -> Result<ecdsa::Signature, Error> {
+    fn sign_all(
+        &self,
+        transaction: &Transaction,
+        key: &SecretKey,
+        salt: Option<&[u8; 32]>,
+    ) -> Result<ecdsa::Signature, Error> {
         let digest = self.digest(transaction, EcdsaSighashType::All)?;
-        Ok(ecdsa::Signature::sighash_all(SECP.sign_ecdsa_low_r(&digest, key)))
+        Ok(ecdsa::Signature::sighash_all(match salt {
+            Some(salt) => SECP.sign_ecdsa_with_noncedata(&digest, key, salt),
+            None => SECP.sign_ecdsa_low_r(&digest, key),
+        }))
     }
 
     fn satisfy(&self, transaction: &mut Transaction, evidence: Evidence) -> Result<(), Error> {
@@ -108,7 +116,8 @@ impl Leg {
     ) -> Result<(), Error> {
         let (premium, presigned) =
             (self.level(1)?, ecdsa::Signature { signature: presignature, sighash_type: PRESIGNED });
-        let signatures = vec![(self.keys[0], premium.sign_all(escrow, key)?), (self.keys[1], presigned)];
+        let signatures =
+            vec![(self.keys[0], premium.sign_all(escrow, key, None)?), (self.keys[1], presigned)];
         premium.satisfy(escrow, Evidence { signatures, ..Evidence::default() })
     }
 
@@ -135,10 +144,22 @@ impl Leg {
         secret: Option<[u8; 32]>,
         key: &SecretKey,
     ) -> Result<(), Error> {
+        self.sign_claim_with(claim, action, secret, key, None)
+    }
+
+    /// The same, with another signature for each salt.
+    pub(crate) fn sign_claim_with(
+        &self,
+        claim: &mut Transaction,
+        action: Action,
+        secret: Option<[u8; 32]>,
+        key: &SecretKey,
+        salt: Option<&[u8; 32]>,
+    ) -> Result<(), Error> {
         let place = claimed_level(action).ok_or(Error::NotSent("it is no claim"))?;
         let (level, is_timeout) = (self.level(place)?, action.is_timeout());
         let signer = self.keys[if is_timeout { place } else { 1 }];
-        let signatures = vec![(signer, level.sign_all(claim, key)?)];
+        let signatures = vec![(signer, level.sign_all(claim, key, salt)?)];
         level.satisfy(claim, Evidence { signatures, secret, is_timeout })
     }
 }

@@ -179,6 +179,11 @@ impl Node {
         Ok(per_thousand.map(|amount| amount.to_sat().div_ceil(1000)))
     }
 
+    /// Whether the node takes transactions from its peers, and not blocks alone.
+    pub(crate) async fn hears_transactions(&self) -> Result<bool, Error> {
+        Ok(self.ask::<Value>("getnetworkinfo", json!([])).await?["localrelay"] != false)
+    }
+
     /// Whether an output exists, and no block and nothing in the pool spends it.
     pub(crate) async fn is_free(&self, outpoint: OutPoint) -> Result<bool, Error> {
         Ok(!self.ask::<Value>("gettxout", json!([outpoint.txid, outpoint.vout, true])).await?.is_null())

@@ -1,5 +1,6 @@
 //! Fee spikes, reorgs, and agents that die.
 
+use bitcoin::{Transaction, consensus::encode::deserialize_hex};
 use serde_json::json;
 
 use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
@@ -167,7 +168,7 @@ async fn a_claim_that_a_deep_reorg_undoes_after_the_end_is_sent_again() {
     proxy.ways().withholds = true;
     reorganise(&pair, 3).await;
     let sent = eventually("the claim", async || proxy.ways().withheld.pop()).await;
-    let sent: bitcoin::Transaction = bitcoin::consensus::encode::deserialize_hex(&sent).unwrap();
+    let sent: Transaction = deserialize_hex(&sent).unwrap();
     assert_eq!(sent.input[0].previous_output, claim.input[0].previous_output);
 }
 
@@ -186,5 +187,25 @@ async fn an_agent_is_unhealthy_and_signs_nothing_while_a_deep_reorg_keeps_a_lock
 
     pair.tick().await;
     assert!(pair.attempt(ALICE, "status").await.status.success());
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_claim_that_pools_have_dropped_goes_out_in_new_bytes_at_every_block() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    let (node, proxy) = (&pair.chains[LEFT].node, &pair.chains[LEFT].proxies[BOB]);
+    proxy.ways().withholds = true;
+    let sent_thrice = async || {
+        pair.tick().await;
+        let mut sent = proxy.ways().withheld.clone();
+        sent.dedup();
+        (sent.len() >= 3).then_some(sent)
+    };
+    let sent = eventually("three sendings", sent_thrice).await;
+    let id_of = |digits: &String| deserialize_hex::<Transaction>(digits).unwrap().compute_txid();
+    assert!(sent.iter().all(|digits| id_of(digits) == id_of(&sent[0])));
+    node.mine_only(&sent[2..3]).await.unwrap();
     assert_eq!(pair.finish(&deal).await, SWAPPED);
 }

@@ -18,6 +18,8 @@ pub(crate) struct Ways {
     pub(crate) first_kept: u64,
     /// In satoshis for a virtual byte.
     pub(crate) estimate: Option<u32>,
+    /// Whether the node seems to run with `blocksonly`.
+    pub(crate) is_deaf: bool,
 }
 
 pub(crate) struct Proxy {
@@ -45,6 +47,7 @@ async fn result(node: &Node, ways: &Mutex<Ways>, method: &str, params: &Value) -
             ways.lock().unwrap().withheld.push(digits.into());
             Ok(json!(encode::deserialize_hex::<Transaction>(digits).unwrap().compute_txid()))
         }
+        ("getnetworkinfo", _) if ways.lock().unwrap().is_deaf => Ok(json!({ "localrelay": false })),
         ("estimatesmartfee", Some(rate)) => Ok(json!({ "feerate": f64::from(rate) / 1e5 })),
         ("getblock", _)
             if forward("getblockheader", json!([params[0]])).await?["height"].as_u64() < Some(first_kept) =>

@@ -96,6 +96,9 @@ async fn terms_that_bitcoin_cannot_hold_are_refused_by_name() {
         let refusal = pair.propose().await.unwrap_err();
         assert!(refusal.contains(words), "{refusal}");
     }
+    pair.deal_file = sound;
+    pair.chains[LEFT].proxies[ALICE].ways().is_deaf = true;
+    assert!(pair.propose().await.unwrap_err().contains("blocksonly"));
 }
 
 #[tokio::test]
