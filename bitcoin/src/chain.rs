@@ -67,7 +67,8 @@ impl BitcoinChain {
         for party in parties {
             audited.add(&Phrase::keys_of(party)?);
         }
-        Ok(Self { name: name.into(), client: Arc::new(Client::new(settings, keys, None)?), audited })
+        let client = Client::new(settings, keys, None)?.without_coins();
+        Ok(Self { name: name.into(), client: Arc::new(client), audited })
     }
 
     fn check_leg(&self, terms: &Terms, contract: ContractId) -> Result<(), Error> {
@@ -155,8 +156,7 @@ impl Chain for BitcoinChain {
         Ok(self.client.submit(calls).await?)
     }
 
-    /// Without the time an agent locks nothing and reveals nothing, and goes on claiming. That is right for as long
-    /// as a call which it relies on is in no block.
+    /// It reads up to the tip first, so that a reorg is known before anything is locked or revealed.
     async fn present_ms(&self) -> Result<u64, ChainError> {
         let tip = self.client.node.tip().await?;
         let is_current =
@@ -165,16 +165,7 @@ impl Chain for BitcoinChain {
             let _turn = self.client.turn.lock().await;
             self.client.catch_up().await?;
         }
-        self.trouble().map_or(Ok(tip.time_ms()), |why| Err(ChainError::Refused(why)))
-    }
-
-    fn trouble(&self) -> Option<String> {
-        let memory = self.client.memory();
-        let ((deal, _), _) =
-            memory.legs.iter().find(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken())?;
-        Some(format!(
-            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart this daemon"
-        ))
+        Ok(tip.time_ms())
     }
 
     /// The chain keeps no terms, but the client's own file may have outlived the agent's database.
@@ -279,6 +270,16 @@ impl Chain for BitcoinChain {
 
     fn voided(&self) -> Vec<(DealId, ContractId)> {
         self.client.memory().legs.iter().filter(|(_, dossier)| dossier.is_void).map(|(id, _)| *id).collect()
+    }
+
+    fn shaken(&self) -> Vec<DealId> {
+        let memory = self.client.memory();
+        let shaken = memory.legs.iter().filter(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken());
+        shaken.map(|((deal, _), _)| *deal).collect()
+    }
+
+    fn hold_back(&self, contract: &Contract, is_held: bool) {
+        self.client.memory().legs.entry(id_of(contract)).and_modify(|dossier| dossier.is_held = is_held);
     }
 
     fn references(&self, contract: &Contract) -> Vec<(String, String)> {

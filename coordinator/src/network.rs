@@ -158,7 +158,7 @@ impl Network {
                 if is_manual { 0 } else { least_ms + ((50 + 50 * members.len() as u64) << (3 * attempt)) };
             match agree(file, cast, &members, &request).await {
                 Ok(agreement) => {
-                    let agreement = with_unit_name(agreement, file);
+                    let agreement = with_rules(agreement, file.rules.clone());
                     let bids = (0..members.len()).map(|party| bid_of(file, party)).collect();
                     return Ok(Session::new(agreement, links, members, streams, cast.to_vec(), bids));
                 }
@@ -194,12 +194,12 @@ impl Network {
     }
 }
 
-/// Signed terms do not name the premium unit, so the file's own rules stand in for their equals.
-fn with_unit_name(agreement: Agreement, file: &DealFile) -> Agreement {
-    if agreement.rules.deal() != file.rules.deal() {
+/// Signed terms do not name the premium unit, so rules that do stand in for their equals.
+pub(crate) fn with_rules(agreement: Agreement, rules: Arc<Rules>) -> Agreement {
+    if agreement.rules.deal() != rules.deal() {
         return agreement;
     }
-    let terms = earnest_core::Terms { rules: file.rules.clone(), ..(*agreement).clone() };
+    let terms = earnest_core::Terms { rules, ..(*agreement).clone() };
     Agreement::new(terms, agreement.encoded().to_vec()).unwrap_or(agreement)
 }
 

@@ -18,6 +18,7 @@ use crate::{
         messages::{Effect, Errand, Input, News, Payment, Purpose, Reply, Request, Task, Ticket},
         play, preparations,
         recovery::{self, Survey},
+        reorgs,
         trade::Trade,
     },
     offers::{
@@ -269,13 +270,7 @@ impl Machine {
             News::Update(update) => self.update(slot, update),
             News::Glimpsed(seen) => glimpses::hear(book, seen),
             News::Voided(contracts) => preparations::hear_voided(book, contracts),
-            News::Troubled(trouble) => {
-                let chain = &mut book.chains[slot];
-                if let Some(why) = &trouble {
-                    tracing::error!(chain = chain.name, why, "nothing can be locked on the chain");
-                }
-                chain.trouble = trouble;
-            }
+            News::Shaken(deals) => reorgs::hear(book, slot, deals),
             News::Fetched(contracts, events) => book.fetched(slot, &contracts, events),
             News::Failed(error) if recovery::forget_if_allowed(book, &mut self.survey, slot, &error) => {}
             News::Failed(error) => {

@@ -81,6 +81,8 @@ pub(crate) struct Dossier {
     pub(crate) relied_on: Vec<Action>,
     /// Whether the lock can no longer be mined.
     pub(crate) is_void: bool,
+    /// Whether the agent wants the lock held back.
+    pub(crate) is_held: bool,
 }
 
 impl Dossier {
@@ -96,6 +98,7 @@ impl Dossier {
             is_wanted: false,
             relied_on: Vec::new(),
             is_void: false,
+            is_held: false,
             contract,
             notes,
         })

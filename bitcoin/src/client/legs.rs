@@ -182,7 +182,7 @@ impl Client {
     }
 
     async fn lock(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
-        let (deadline_ms, is_ordered, is_overdue) = {
+        let (deadline_ms, is_wanted, is_overdue) = {
             let mut memory = self.memory();
             let dossier = memory.dossier(id)?;
             if dossier.notes.outlay.is_some_and(|outlay| outlay.is_lock) {
@@ -190,14 +190,15 @@ impl Client {
             }
             let (order, deadline_ms) = (dossier.order(action), dossier.deadline_ms(action));
             // One that others have relied on must come back after a reorg, however late.
-            let may_be_late =
-                order.is_some_and(|order| order.may_be_late || dossier.relied_on.contains(&action));
-            (deadline_ms, order.is_some(), now.tip.time_ms() > deadline_ms && !may_be_late)
+            let is_relied_on = dossier.relied_on.contains(&action);
+            let may_be_late = order.is_some_and(|order| order.may_be_late || is_relied_on);
+            let is_wanted = order.is_some() && (is_relied_on || !dossier.is_held);
+            (deadline_ms, is_wanted, now.tip.time_ms() > deadline_ms && !may_be_late)
         };
         if is_overdue {
             self.cancel(id, action, now).await?;
             return Err(Error::NotSent("its deadline has passed"));
-        } else if !is_ordered {
+        } else if !is_wanted {
             return Ok(());
         }
         let (rates, outlet) = (self.rates(deadline_ms, now), order_outlet(id, action));

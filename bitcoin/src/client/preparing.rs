@@ -1,5 +1,7 @@
 //! What a party does before it signs: chooses the coins for its lock, and as depositor builds and pre-signs it.
 
+use std::sync::Arc;
+
 use bitcoin::{OutPoint, Txid, hashes::Hash};
 use earnest_link::{Contract, Preparation};
 
@@ -57,7 +59,7 @@ impl Client {
         Ok(plan)
     }
 
-    pub(crate) async fn prepare(&self, contract: &Contract) -> Result<Preparation, Error> {
+    pub(crate) async fn prepare(self: &Arc<Self>, contract: &Contract) -> Result<Preparation, Error> {
         let _turn = self.turn.lock().await;
         let tip = self.catch_up().await?;
         if !self.node.hears_transactions().await? {
@@ -65,18 +67,24 @@ impl Client {
                 "the node runs with blocksonly, so it would see no fee spike and no secret in a mempool",
             ));
         }
-        let mut dossier = Dossier::new(contract.clone(), &self.account, None)?;
+        let dossier = Dossier::new(contract.clone(), &self.account, None)?;
         if self.memory().legs.get(&id_of(contract)).is_some_and(Dossier::has_sent_lock) {
             return Err(Error::unfit("this wallet has played the deal before"));
         }
         self.memory().legs.remove(&id_of(contract));
         let choice = self.free_coins(&tip).await?;
-        let plan = self.plan(self.memory().coins()?, &dossier, choice)?;
-
-        let deposits =
-            plan.deposits.iter().map(|deposit| OutPoint::new(deposit.transaction.compute_txid(), 0));
-        let handover =
-            Handover::sign(&dossier.leg, &Vec::from_iter(deposits), &self.keys.key_in(dossier.leg.deal)?)?;
+        // A deposit is signed at every rate, and the other chains' streams must not wait for that.
+        let client = self.clone();
+        let build = move || {
+            let plan = client.plan(client.memory().coins()?, &dossier, choice)?;
+            let deposits =
+                plan.deposits.iter().map(|deposit| OutPoint::new(deposit.transaction.compute_txid(), 0));
+            let key = client.keys.key_in(dossier.leg.deal)?;
+            let handover = Handover::sign(&dossier.leg, &Vec::from_iter(deposits), &key)?;
+            Ok::<_, Error>((dossier, plan, handover))
+        };
+        let (mut dossier, plan, handover) =
+            tokio::task::spawn_blocking(build).await.map_err(Error::unbuildable)??;
         let kept = serde_json::to_vec(&plan).map_err(Error::unbuildable)?;
         (dossier.notes.plan, dossier.is_wanted) = (Some(plan), true);
         self.memory().legs.insert(id_of(contract), dossier);

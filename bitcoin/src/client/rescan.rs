@@ -36,6 +36,7 @@ fn moved() -> Error {
 impl Client {
     /// Widens the search for as long as it finds coins in the upper half of its addresses.
     async fn scan_wallet(&self, coins: &mut Coins) -> Result<Scan, Error> {
+        tracing::info!("searching the node's unspent outputs for the wallet's coins, which can take minutes");
         let used = self.memory().coins.as_ref().map_or(0, Coins::last_index);
         let mut addresses = self.settings.addresses.max(used.saturating_mul(2)).min(MOST_ADDRESSES);
         loop {
@@ -50,9 +51,8 @@ impl Client {
 
     /// Starts the wallet afresh from the node's unspent outputs, and has every leg read again.
     pub(super) async fn search_for_coins(&self, tip: &Tip) -> Result<(), Error> {
-        tracing::info!("searching the node's unspent outputs for the wallet's coins, which can take minutes");
         let mut coins = Coins::new(&self.keys, self.node.genesis().await?)?;
-        let scan = self.scan_wallet(&mut coins).await?;
+        let scan = if self.may_have_coins { self.scan_wallet(&mut coins).await? } else { Scan::empty(tip) };
         let (kept, pruned): (Vec<&Unspent>, Vec<_>) =
             scan.unspents.iter().partition(|coin| coin.height >= tip.first_kept);
         let unspent: BTreeSet<OutPoint> = kept.iter().map(|coin| coin.outpoint()).collect();

@@ -29,6 +29,8 @@ pub(crate) struct Client {
     pub(crate) node: Node,
     pub(crate) keys: Keys,
     pub(crate) account: Vec<u8>,
+    /// An observer's keys are new, so there is nothing to search for.
+    pub(crate) may_have_coins: bool,
     memory: Mutex<Memory>,
     /// Held by whoever is asking the node on the memory's behalf.
     pub(crate) turn: tokio::sync::Mutex<()>,
@@ -41,12 +43,17 @@ impl Client {
         Ok(Self {
             node: Node::new(&settings)?,
             account: keys.account(),
+            may_have_coins: true,
             memory: Mutex::new(memory),
             turn: tokio::sync::Mutex::default(),
             file: file.map(|file| std::sync::Arc::new(file.into())),
             settings,
             keys,
         })
+    }
+
+    pub(crate) fn without_coins(self) -> Self {
+        Self { may_have_coins: false, ..self }
     }
 
     pub(crate) fn memory(&self) -> MutexGuard<'_, Memory> {

@@ -74,6 +74,12 @@ pub(crate) struct Scan {
     pub(crate) unspents: Vec<Unspent>,
 }
 
+impl Scan {
+    pub(crate) fn empty(tip: &Tip) -> Self {
+        Self { success: true, height: tip.height, hash: tip.hash, unspents: Vec::new() }
+    }
+}
+
 #[derive(Deserialize)]
 pub(crate) struct Unspent {
     txid: Txid,

@@ -5,7 +5,7 @@ use std::{
     time::Duration,
 };
 
-use earnest_core::{Agreement, Decimal, Deviation, History, report::Report};
+use earnest_core::{Agreement, Decimal, Deviation, History, Rules, report::Report};
 use earnest_dealfile::DealFile;
 use earnest_link::Chain;
 use earnest_proto::{agent::v1::GetStatusRequest, coordinator::v1::StartDealRequest, open_terms};
@@ -25,7 +25,7 @@ use super::{
     order::{self, Order},
     store::{Ending, Record, Store, word},
 };
-use crate::{Member, Network, RunError, Session};
+use crate::{Member, Network, RunError, Session, network::with_rules};
 
 const RETRY: Duration = Duration::from_millis(250);
 /// The agents may be on other machines, and busy.
@@ -140,6 +140,7 @@ impl Hub {
             start_ms: agreement.start_ms,
             deviations: order.deviations(),
             bids: session.bids().iter().map(|bid| bid.map(|bid| bid.to_string())).collect(),
+            unit: agreement.rules.unit_name().map(Into::into),
             title: order.title,
             ..Record::default()
         };
@@ -159,7 +160,12 @@ impl Hub {
     pub(super) fn resume(self: &Arc<Self>) -> Result<(), DaemonError> {
         for (mut record, terms) in self.store.running()? {
             let read = open_terms(&terms).ok().and_then(|agreement| {
-                Some((Deviation::parse_all(&agreement.rules, &record.deviations).ok()?, agreement))
+                let rules =
+                    Rules::new(agreement.rules.deal().clone()).ok()?.with_unit_name(record.unit.as_deref());
+                Some((
+                    Deviation::parse_all(&rules, &record.deviations).ok()?,
+                    with_rules(agreement, Arc::new(rules)),
+                ))
             });
             let Some((cast, agreement)) = read else {
                 self.end(&mut record, Err("its stored terms cannot be read".into()));

@@ -30,6 +30,9 @@ pub(super) struct Record {
     pub(super) deviations: Vec<String>,
     /// For each party, what it bids, in base units.
     pub(super) bids: Vec<Option<String>>,
+    /// The premium unit's name, which signed terms do not have.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) unit: Option<String>,
     pub(super) ending: Option<Ending>,
 }
 

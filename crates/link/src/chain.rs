@@ -67,11 +67,6 @@ pub trait Chain: Send + Sync {
         Err(ChainError::Unreachable("it ended the stream".into()))
     }
 
-    /// Why [`Chain::present_ms`] is refused although the node answers, while it is. It changes only with an update.
-    fn trouble(&self) -> Option<String> {
-        None
-    }
-
     /// On a chain that keeps terms, the deals but for `known` in which a contract of this client's account was
     /// called after a block, or ever.
     async fn deals(&self, _after: Option<u64>, _known: &HashSet<DealId>) -> Result<Vec<Remnant>, ChainError> {
@@ -140,7 +135,7 @@ pub trait Chain: Send + Sync {
     /// Undoes [`Chain::watch`].
     fn forget(&self, _contract: &Contract) {}
 
-    /// Whether a late call can still land here. Only then are the next four methods used.
+    /// Whether a late call can still land here. Only then are the next six methods used.
     fn has_soft_deadlines(&self) -> bool {
         false
     }
@@ -164,6 +159,15 @@ pub trait Chain: Send + Sync {
     fn voided(&self) -> Vec<(DealId, ContractId)> {
         Vec::new()
     }
+
+    /// The deals in which a reorg has undone a call that was reported as confirmed, as of the last update or
+    /// [`Chain::present_ms`].
+    fn shaken(&self) -> Vec<DealId> {
+        Vec::new()
+    }
+
+    /// Says whether this client's lock in a contract is to be held back: neither sent again nor bid up.
+    fn hold_back(&self, _contract: &Contract, _is_held: bool) {}
 
     /// On a chain whose money comes in whole coins: the worth of those that deals and unmined payments hold.
     fn held_coins(&self) -> Amount {

@@ -35,8 +35,8 @@ pub trait Watcher: Send + Sync + 'static {
     fn glimpsed(&self, _glimpses: Vec<Glimpse>) {}
     /// The same for [`Chain::voided`].
     fn voided(&self, _contracts: Vec<(DealId, ContractId)>) {}
-    /// [`Chain::trouble`] has changed.
-    fn troubled(&self, _trouble: Option<String>) {}
+    /// What [`Chain::shaken`] gave before an update, on a chain with soft deadlines.
+    fn shaken(&self, _deals: Vec<DealId>) {}
     /// The answer to [`Follower::fetch`]. With later updates it leaves no gap.
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>);
     /// The connection is lost, and will be made again.
@@ -73,24 +73,14 @@ struct Task<W> {
     checkpoint: Option<Checkpoint>,
     /// The last block that this task has streamed.
     streamed: Option<u64>,
-    /// As last told to the watcher. `None` until it has been.
-    trouble: Option<Option<String>>,
     pause: Duration,
 }
 
 /// Follows a chain from its present head. A node that does not hold `checkpoint` is refused.
 pub fn follow(chain: Arc<dyn Chain>, checkpoint: Option<Checkpoint>, watcher: impl Watcher) -> Follower {
     let (sender, requests) = mpsc::unbounded_channel();
-    let mut task = Task {
-        chain,
-        watcher,
-        requests,
-        wanted: Vec::new(),
-        checkpoint,
-        streamed: None,
-        trouble: None,
-        pause: FIRST_PAUSE,
-    };
+    let mut task =
+        Task { chain, watcher, requests, wanted: Vec::new(), checkpoint, streamed: None, pause: FIRST_PAUSE };
     let task = tokio::spawn(async move {
         loop {
             let Err(error) = task.stream().await;
@@ -178,9 +168,8 @@ impl<W: Watcher> Task<W> {
             checkpoint.block = checkpoint.block.max(update.landmark);
         }
         self.pause = FIRST_PAUSE;
-        let trouble = self.chain.trouble();
-        if self.trouble.as_ref() != Some(&trouble) {
-            self.watcher.troubled(self.trouble.insert(trouble).clone());
+        if self.chain.has_soft_deadlines() {
+            self.watcher.shaken(self.chain.shaken());
         }
         self.watcher.update(update);
         self.pass_on_glimpses();

@@ -45,8 +45,8 @@ impl Watcher for Courier {
         self.tell(News::Voided(contracts));
     }
 
-    fn troubled(&self, trouble: Option<String>) {
-        self.tell(News::Troubled(trouble));
+    fn shaken(&self, deals: Vec<DealId>) {
+        self.tell(News::Shaken(deals));
     }
 
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>) {
@@ -92,12 +92,18 @@ impl Node {
             }
             Task::Watch(contract) => self.chain.watch(&contract),
             Task::Brief(contract, preparation) => self.chain.brief(&contract, &preparation),
+            Task::HoldBack(contract, is_held) => self.chain.hold_back(&contract, is_held),
             Task::Forget(contract) => self.chain.forget(&contract),
             Task::NoteDisclosed(contract, action) => self.chain.note_disclosed(&contract, action),
             Task::AskPresent(question) => {
-                self.spawn(
-                    |chain| async move { News::Present { question, time_ms: chain.present_ms().await } },
-                );
+                let courier = self.courier.clone();
+                self.spawn(|chain| async move {
+                    let time_ms = chain.present_ms().await;
+                    if chain.has_soft_deadlines() {
+                        courier.shaken(chain.shaken());
+                    }
+                    News::Present { question, time_ms }
+                });
             }
             Task::ReadBalances { account } => {
                 self.spawn(|chain| async move { News::Balances(chain.balances(&account).await) })

@@ -31,8 +31,8 @@ pub(crate) struct ChainState {
     pub(crate) head: Option<Head>,
     /// Why the stream is down, while it is.
     pub(crate) error: Option<ChainError>,
-    /// Why its client lets nothing be locked although the node answers, while that is so.
-    pub(crate) trouble: Option<String>,
+    /// The deals in which a reorg has undone a call that the agent relies on.
+    pub(crate) shaken: Vec<DealId>,
     /// Whether the user allows it to be another chain than before, until its node is first accepted.
     pub(crate) may_forget: bool,
     /// Whether a new block has been seen to arrive. Until then the node may have stalled long ago.
@@ -58,7 +58,7 @@ impl ChainState {
             info: None,
             head: None,
             error: None,
-            trouble: None,
+            shaken: Vec::new(),
             may_forget: false,
             ticking: false,
             anchor: None,
@@ -137,15 +137,22 @@ impl ChainState {
         self.failing(present_ms).or(is_unproven.then_some("it has not yet been seen to make a block"))
     }
 
-    /// As [`ChainState::doubt`], in full and with the client's own trouble.
+    fn reorg(&self) -> Option<String> {
+        let deal = self.shaken.first()?;
+        Some(format!(
+            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart the agent"
+        ))
+    }
+
+    /// As [`ChainState::doubt`], in full, or else a deep reorg.
     pub(crate) fn problem(&self, present_ms: u64) -> Option<String> {
-        let told = self.error.as_ref().map(ChainError::to_string).or_else(|| self.trouble.clone());
+        let told = self.error.as_ref().map(ChainError::to_string).or_else(|| self.reorg());
         told.or_else(|| self.doubt(present_ms).map(str::to_owned))
     }
 
     /// As [`ChainState::problem`], but a node that has merely had no time to make a block is not at fault.
     pub(crate) fn fault(&self, present_ms: u64) -> Option<String> {
-        self.failing(present_ms).and_then(|_| self.problem(present_ms)).or_else(|| self.trouble.clone())
+        self.failing(present_ms).and_then(|_| self.problem(present_ms)).or_else(|| self.reorg())
     }
 
     pub(crate) fn unavailable(&self, why: impl ToString) -> Refusal {

@@ -17,6 +17,7 @@ use super::{
     messages::{Purpose, Question, Task},
     outbox::{Gate, Lane, Queued},
     play::Round,
+    reorgs,
     trade::Trade,
 };
 use crate::store::{record, tables::Change};
@@ -268,13 +269,14 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
     let present_ms = told.fold(deal.present_ms(&book.chains, book.now_ms), u64::max);
     let mut with_this = deal.sent_out;
     with_this.add(action);
+    let is_sound =
+        |slot| check.answered.contains(&slot) && !reorgs::is_shaken(book, slot, deal.agreement.id());
     let may_go = match queued.gate {
         Gate::Lock if timings.iter().any(|timing| timing.reach.is_none()) => return Verdict::Drop,
         Gate::Lock => {
             let is_soft = deal.agreement.rules.is_soft(queued.call.contract.id);
             let wait_ms = if is_soft { book.chains[slot].inclusion_bound_ms() } else { 1 };
-            deal.slots().all(|slot| check.answered.contains(&slot))
-                && present_ms.saturating_add(wait_ms) <= deadline_ms
+            deal.slots().all(is_sound) && present_ms.saturating_add(wait_ms) <= deadline_ms
         }
         Gate::Disclosure if with_this != deal.sent_out => {
             // It must reach every contract that it is bound for, or it is given away for less than its price.
@@ -284,7 +286,7 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
             }
             bound_for().filter_map(|flight| deal.link_of(flight.contract)).all(|link| {
                 let lands_ms = present_ms.saturating_add(book.chains[link.slot].inclusion_bound_ms());
-                check.answered.contains(&link.slot) && lands_ms <= deadline_ms
+                is_sound(link.slot) && lands_ms <= deadline_ms
             })
         }
         // Another chain's clock, which may run ahead, is no reason to give up on a secret that is out.

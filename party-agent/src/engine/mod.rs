@@ -15,5 +15,6 @@ pub(crate) mod play;
 pub(crate) mod preparations;
 pub(crate) mod purse;
 pub(crate) mod recovery;
+pub(crate) mod reorgs;
 pub(crate) mod trade;
 pub(crate) mod workload;

@@ -229,7 +229,7 @@ impl Process {
                     |own: &Contract| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id);
                 return self.watched[slot.0].retain(is_other);
             }
-            Task::Brief(..) | Task::NoteDisclosed(..) => return,
+            Task::Brief(..) | Task::HoldBack(..) | Task::NoteDisclosed(..) => return,
             Task::AskPresent(question) if link.tells_no_time => {
                 News::Present { question, time_ms: Err(ChainError::Silent) }
             }

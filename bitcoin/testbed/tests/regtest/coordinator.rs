@@ -20,8 +20,14 @@ async fn order(pair: &Pair, coordinator: &Daemon, options: &str) -> Output {
     command.kill_on_drop(true).output().await.unwrap()
 }
 
+async fn page(coordinator: &Daemon, path: &str) -> String {
+    let url = format!("{}/{path}", coordinator.told("dashboard").trim_end_matches('/'));
+    let client = reqwest::Client::builder().no_proxy().build().unwrap();
+    client.get(url).send().await.unwrap().text().await.unwrap()
+}
+
 /// Makes blocks from the first deposit until the coordinator has judged the deal, and returns its report.
-async fn play(pair: &Pair, coordinator: &Daemon, options: &str) -> Value {
+async fn play(pair: &Pair, coordinator: &Daemon) -> Value {
     let make_blocks = async {
         let first_deposit = async || {
             let pools = [pair.chains[LEFT].pool(0.0).await, pair.chains[RIGHT].pool(0.0).await];
@@ -35,7 +41,7 @@ async fn play(pair: &Pair, coordinator: &Daemon, options: &str) -> Value {
         eventually("the coordinator's report", never).await
     };
     let output =
-        tokio::select! { output = order(pair, coordinator, options) => output, never = make_blocks => never };
+        tokio::select! { output = order(pair, coordinator, "") => output, never = make_blocks => never };
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     serde_json::from_slice(&output.stdout).unwrap()
 }
@@ -44,10 +50,9 @@ async fn play(pair: &Pair, coordinator: &Daemon, options: &str) -> Value {
 async fn it_starts_follows_judges_and_shows_a_swap() {
     let mut pair = Pair::start().await;
     let coordinator = pair.coordinator().await;
-    let report = play(&pair, &coordinator, "").await;
+    let report = play(&pair, &coordinator).await;
     assert_eq!((pair.changes().await, report["outcome"].as_str()), (SWAPPED, Some("completed")));
-    let client = reqwest::Client::builder().no_proxy().build().unwrap();
-    let page = client.get(coordinator.told("dashboard")).send().await.unwrap().text().await.unwrap();
+    let page = page(&coordinator, "").await;
     assert!(["left", "right", "swap", "completed"].iter().all(|word| page.contains(word)), "{page}");
 
     pair.deal_file = pair.deal_file.replace("two-party", "multi-party");
@@ -57,9 +62,25 @@ async fn it_starts_follows_judges_and_shows_a_swap() {
 }
 
 #[tokio::test]
-async fn it_sees_a_walk_away_through_to_the_last_timeout() {
-    let pair = Pair::start().await;
+async fn it_takes_up_a_walk_away_after_a_restart_and_sees_it_through_to_the_last_timeout() {
+    let mut pair = Pair::start().await;
+    pair.deal_file = format!("unit = 'XBT'\nprice = {{ BTC = 1 }}\n{}", pair.deal_file);
     let coordinator = pair.coordinator().await;
-    let report = play(&pair, &coordinator, "--deviate bob:halt@escrow").await;
-    assert_eq!((pair.changes().await, report["outcome"].as_str()), ([[1, 0], [-1, 0]], Some("aborted")));
+    let listed = async || {
+        let front = page(&coordinator, "").await;
+        Some(front.split_once("deals/")?.1.chars().take_while(char::is_ascii_hexdigit).collect::<String>())
+    };
+    let id = tokio::select! {
+        id = eventually("the deal", listed) => id,
+        output = order(&pair, &coordinator, "--deviate bob:halt@escrow") => panic!("{output:?}"),
+    };
+    coordinator.kill().await;
+    let coordinator = pair.coordinator().await;
+    let judged = async || {
+        pair.tick().await;
+        Some(page(&coordinator, &format!("deals/{id}")).await).filter(|page| page.contains("was aborted"))
+    };
+    let page = eventually("the verdict", judged).await;
+    assert_eq!(pair.changes().await, [[1, 0], [-1, 0]]);
+    assert!(page.contains("0.01 XBT"), "{page}");
 }

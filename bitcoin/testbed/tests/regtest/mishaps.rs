@@ -8,7 +8,7 @@ use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
 const NEVER: f64 = f64::MAX;
 
 /// Replaces the last blocks of `left` by empty ones. Their transactions go back to the pool.
-async fn reorganise(pair: &Pair, depth: u64) {
+async fn replace_blocks(pair: &Pair, depth: u64) {
     let node = &pair.chains[LEFT].node;
     let first = node.call("getblockhash", json!([node.height().await.unwrap() + 1 - depth])).await.unwrap();
     node.call("invalidateblock", json!([first])).await.unwrap();
@@ -16,6 +16,10 @@ async fn reorganise(pair: &Pair, depth: u64) {
     for _ in 0..depth {
         node.mine_only(&[]).await.unwrap();
     }
+}
+
+async fn reorganise(pair: &Pair, depth: u64) {
+    replace_blocks(pair, depth).await;
     pair.tick_above([NEVER, 0.0]).await;
 }
 
@@ -208,4 +212,40 @@ async fn a_claim_that_pools_have_dropped_goes_out_in_new_bytes_at_every_block() 
     assert!(sent.iter().all(|digits| id_of(digits) == id_of(&sent[0])));
     node.mine_only(&sent[2..3]).await.unwrap();
     assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_lock_is_not_bid_up_once_a_deep_reorg_has_undone_what_it_answers() {
+    let pair = Pair::start().await;
+    pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    let escrow = pair.chains[RIGHT].pool(0.0).await;
+    replace_blocks(&pair, 2).await;
+    for _ in 0..50 {
+        pair.tick_above([NEVER, 50.0]).await;
+    }
+    assert_ne!(pair.chains[RIGHT].pool(0.0).await, escrow);
+    assert!(pair.change(BOB, RIGHT).await > -200_000);
+}
+
+#[tokio::test]
+async fn a_deep_reorg_in_one_deal_holds_up_no_other() {
+    let pair = Pair::start().await;
+    pair.begin().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    let undone = pair.chains[LEFT].pool(0.0).await;
+    pair.tick().await;
+    let other = pair.begin().await;
+    pair.tick().await;
+    replace_blocks(&pair, 2).await;
+    let node = &pair.chains[LEFT].node;
+    for _ in 0..20 {
+        let mut left = pair.chains[LEFT].pool(0.0).await;
+        let held = node.call("getmempooldescendants", json!([undone[0]])).await.unwrap();
+        left.retain(|id| *id != undone[0] && !held.as_array().unwrap().contains(&json!(id)));
+        pair.tick_with([left, pair.chains[RIGHT].pool(0.0).await]).await;
+    }
+    assert!(pair.has_finished(&other).await);
+    // Alice's deposit for the first deal is still locked.
+    assert_eq!(pair.changes().await, [[-50, 27], [50, -30]]);
 }
