@@ -13,9 +13,9 @@ use crate::output::{Failure, warn};
 
 #[derive(Clone, Copy, Debug, clap::ValueEnum)]
 pub(crate) enum SchemeArg {
-    /// The paper's: premiums along every path
+    /// Premiums along every route between the parties
     Paths,
-    /// Premiums along one tree, for dense digraphs
+    /// Premiums along one tree, which is smaller when there are many transfers
     Tree,
     /// Whichever needs the least capital
     Auto,
@@ -24,7 +24,7 @@ pub(crate) enum SchemeArg {
 /// What overrides a deal file.
 #[derive(Clone, Debug, clap::Args)]
 pub(crate) struct Overrides {
-    /// Play the base protocol, which takes no premiums
+    /// Play without premiums
     #[arg(long)]
     pub(crate) unhedged: bool,
     /// How a multi-party or brokered deal sizes its premiums

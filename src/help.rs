@@ -72,6 +72,14 @@ pub(crate) fn explained(program: Command) -> Command {
     );
     let program = program.help_template(template).term_width(width()).mut_subcommands(|command| {
         let name = command.get_name().to_owned();
+        let command = match &name[..] {
+            "sweep" => command.mut_arg("unhedged", |flag| flag.hide(true)),
+            "evm" => command.mut_subcommands(|own| {
+                let usage = format!("earnest evm {} [OPTIONS] --keystore <FILE> ...", own.get_name());
+                if own.get_name() == "keygen" { own } else { own.override_usage(usage) }
+            }),
+            _ => command,
+        };
         with_examples(command, USES.into_iter().filter(|words| words.split(' ').next() == Some(&name)))
     });
     with_examples(program, USES.into_iter().take(3))

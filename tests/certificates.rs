@@ -140,3 +140,20 @@ async fn a_client_refuses_what_it_should_and_says_what_to_do() {
     desk.run(&format!("health {} --ca cert.pem", plain.address("url"))).fails(3, "does not speak TLS");
     desk.run(&format!("health {} --ca key.pem", plain.address("url"))).fails(2, "holds no PEM certificate");
 }
+
+/// The node speaks no JSON-RPC, so getting as far as its answer is all that can be asked.
+#[tokio::test]
+async fn an_evm_endpoint_over_https_is_checked_against_the_systems_roots() {
+    let desk = Desk::new().await;
+    let node = desk.node("--tls-cert server.pem --tls-key server.key").await;
+    desk.shell("umask 077; echo sesame > password");
+    assert_eq!(desk.run("evm keygen --keystore key.json --password-file password").code, 0);
+    for (roots, is_trusted) in [("ca.pem", true), ("cert.pem", false)] {
+        let mut deploy = Command::new(PROGRAM);
+        deploy.args("evm deploy --keystore key.json --password-file password --chain-id 1".split(' '));
+        deploy.current_dir(desk.0.path("")).env("EARNEST_EVM_URL", node.told("url"));
+        let said = deploy.env("SSL_CERT_FILE", roots).env_remove("SSL_CERT_DIR").output().unwrap().stderr;
+        let said = String::from_utf8_lossy(&said);
+        assert!(said.contains("JSON-RPC") && said.contains("certificate") != is_trusted, "{said}");
+    }
+}

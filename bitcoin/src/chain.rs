@@ -274,12 +274,19 @@ impl Chain for BitcoinChain {
 
     fn shaken(&self) -> Vec<DealId> {
         let memory = self.client.memory();
-        let shaken = memory.legs.iter().filter(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken());
+        let Some(coins) = &memory.coins else { return Vec::new() };
+        let confirmed = self.client.confirmed_under(coins.tip().height);
+        let shaken =
+            memory.legs.iter().filter(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken(confirmed));
         shaken.map(|((deal, _), _)| *deal).collect()
     }
 
-    fn hold_back(&self, contract: &Contract, is_held: bool) {
-        self.client.memory().legs.entry(id_of(contract)).and_modify(|dossier| dossier.is_held = is_held);
+    fn want_lock(&self, contract: &Contract, is_wanted: bool) {
+        self.client
+            .memory()
+            .legs
+            .entry(id_of(contract))
+            .and_modify(|dossier| dossier.is_lock_wanted = is_wanted);
     }
 
     fn references(&self, contract: &Contract) -> Vec<(String, String)> {

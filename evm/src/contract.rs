@@ -41,6 +41,7 @@ mod interfaces {
         /// The part of ERC-721 that a party needs. Its `approve` is that of ERC-20, with an id for the amount.
         interface Erc721 {
             function ownerOf(uint256 id) view returns (address);
+            function getApproved(uint256 id) view returns (address);
             function safeTransferFrom(address from, address to, uint256 id);
         }
 

@@ -92,6 +92,10 @@ impl Poller {
             match trouble {
                 _ if !overheard.is_empty() => return Ok(Update { overheard, ..Update::default() }),
                 Some(Error::Unsteady) if unsteady < UNSTEADY_LOOKS => unsteady += 1,
+                Some(Error::Unsteady) => {
+                    self.rpc.leave_endpoint();
+                    return Err(Error::Unsteady);
+                }
                 Some(error) => return Err(error),
                 None => {}
             }

@@ -265,6 +265,12 @@ mod tests {
     }
 
     #[test]
+    fn with_twelve_second_blocks_an_idle_agent_polls_once_a_minute() {
+        assert_eq!(read(json!({})).unwrap().idle_poll(), Duration::from_secs(60));
+        assert_eq!(read(json!({ "inclusion_bound": "70s" })).unwrap().idle_poll(), Duration::from_secs(60));
+    }
+
+    #[test]
     fn bad_values_are_refused_by_name() {
         let mistyped = "0x5FbDB2315678afecb367f032d93F642f64180aa4";
         for (changes, words) in [

@@ -155,9 +155,8 @@ impl Agent {
             ),
             peer.serve(peer_service_server::SERVICE_NAME, peer_routes, health.clone(), shutdown.clone()),
         );
-        if served.is_err() {
-            report::log_stakes(&handle).await;
-        }
+        // Only now, since the deals are played for as long as the ports take to close.
+        report::log_stakes(&handle).await;
         handle.stop().await;
         Ok(served.map(drop)?)
     }

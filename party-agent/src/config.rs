@@ -6,6 +6,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use earnest_core::fold_name;
 use earnest_service::{Tls, resolve_path};
 use serde::Deserialize;
 
@@ -144,7 +145,7 @@ impl Config {
         chains: impl Iterator<Item = &'a str> + Clone,
     ) -> Result<(), AgentError> {
         self.check()?;
-        let is_unknown = |name: &&String| chains.clone().all(|known| known != *name);
+        let is_unknown = |name: &&String| chains.clone().all(|known| fold_name(known) != fold_name(name));
         match self.policy.iter().flat_map(Policy::chains).find(is_unknown) {
             Some(name) => {
                 Err(AgentError::Config(format!("the policy names {name:?}, and there is no [chain.{name}]")))
@@ -161,8 +162,7 @@ impl Config {
         if self.max_backlog == 0 {
             return Err(wrong("with max_backlog = 0 the agent could take no deal; write 1 or more".into()));
         }
-        self.policy
-            .as_ref()
-            .map_or(Ok(()), |policy| policy.check(|name| self.peers.contains_key(name)).map_err(wrong))
+        let is_peer = |name: &str| self.peers.keys().any(|known| fold_name(known) == fold_name(name));
+        self.policy.as_ref().map_or(Ok(()), |policy| policy.check(is_peer).map_err(wrong))
     }
 }

@@ -44,7 +44,7 @@ const NEW_DEALS: usize = 512;
 /// How long a request waits for an agent that has just started to get to know its chains.
 const WARM_UP_MS: u64 = 15_000;
 /// How long a question about its health waits for that, and for its search of the chains.
-const DIAGNOSIS_MS: u64 = 5000;
+const DIAGNOSIS_MS: u64 = recovery::SURVEY_PATIENCE_MS;
 /// How long to wait for a block that is due, on a chain that makes blocks on request, and on one that has a clock.
 const MANUAL_PATIENCE_MS: u64 = 2000;
 const MOST_PATIENCE_MS: u64 = 100;
@@ -225,7 +225,6 @@ impl Machine {
                 let change = Change::Save(vec![record::encode(book.deal(id)?)]);
                 book.write_and_reply(change, ticket, book.summary(id)?, false);
             }
-            Request::SetAside(_) if book.unrecovered() > 0 => return Err(Refusal::Unrecovered),
             Request::SetAside(payment) => self.signing.set_aside(book, ticket, payment),
             Request::Release(Payment { slot, asset, amount }, is_spent) => {
                 book.chains[slot].purse.release(
@@ -263,8 +262,9 @@ impl Machine {
             News::Connected(info) => {
                 let is_first = book.chains[slot].info.is_none();
                 recovery::connected(book, slot, info);
+                self.survey.reconnected(slot);
                 if is_first {
-                    review::log_chain(book, slot);
+                    review::meet_chain(book, slot);
                 }
             }
             News::Update(update) => self.update(slot, update),
@@ -283,7 +283,11 @@ impl Machine {
             News::Present { question, time_ms } => self.dispatch.heard_time(book, slot, question, time_ms),
             News::Sent { lane, calls, refusals } => dispatch::sent(book, slot, lane, &calls, &refusals),
             News::Balances(balances) => self.signing.heard_balances(book, slot, balances),
-            News::Surveyed(found) => self.survey.heard_answer(book, slot, found),
+            News::Surveyed(found) => {
+                self.survey.heard_answer(book, slot, found);
+                self.survey.inform(book);
+                self.signing.go_on(book);
+            }
         }
     }
 
@@ -375,7 +379,7 @@ impl Machine {
             self.inbox.phase_changed(&mut self.book, id);
             self.offering.offer(&mut self.book, id);
         }
-        self.book.strays = self.survey.strays(&self.book).count();
+        self.survey.inform(&mut self.book);
         self.dispatch.send(&mut self.book);
         let now_ms = self.book.now_ms;
         self.patient_since_ms = (self.book.queued() > 0).then(|| self.patient_since_ms.unwrap_or(now_ms));

@@ -41,10 +41,10 @@ pub(crate) enum Refusal {
     )]
     StaleDraft,
     #[error(
-        "insufficient funds: the deal needs {needed} {asset} on {chain}, premiums counted, and {free} is free"
+        "insufficient funds: the deal needs {needed:#} {asset} on {chain}, premiums counted, and {free:#} is free"
     )]
     InsufficientFunds { chain: String, asset: String, needed: Decimal, free: Decimal },
-    #[error("only {free} {asset} on {chain} is free of deals and fees, and the payment needs {needed}")]
+    #[error("only {free:#} {asset} on {chain} is free of deals and fees, and the payment needs {needed:#}")]
     ShortOfPayment { chain: String, asset: String, needed: Decimal, free: Decimal },
     #[error("this agent was not started with --allow-deviations")]
     DeviationsNotAllowed,

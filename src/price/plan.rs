@@ -55,7 +55,7 @@ fn print(plan: &Plan, outline: &Outline) {
     let rounds =
         plan.premium_rounds.filter(|&rounds| rounds > 1).map(|rounds| format!(" Premium rounds: {rounds}."));
     if plan.pay.is_some() {
-        say!("It is a {} {}.", outline.title, outline.particulars);
+        say!("It is one {}.", outline.particulars);
     }
     say!(
         "Secrets are held by {}.{}\n",
@@ -84,7 +84,7 @@ fn print(plan: &Plan, outline: &Outline) {
 fn premium_row(premium: &Premium, plan: &Plan) -> [String; 6] {
     let unit = plan.unit.as_deref();
     let purpose =
-        premium.key.as_ref().map_or(premium.kind.clone(), |key| format!("{}, {key}'s key", premium.kind));
+        premium.key.as_ref().map_or(premium.kind.clone(), |key| format!("{}, {key}'s secret", premium.kind));
     let kind = match premium.level {
         Some(_) if premium.kind == "swap" && plan.premium_rounds == Some(1) => "for the escrow".into(),
         // These kinds are a party's whole deposit at their level.

@@ -1,7 +1,7 @@
 //! `earnest sweep`.
 
 use earnest_checker::{Aftermath, WalkAway};
-use earnest_core::{Decimal, duration_text};
+use earnest_core::{Decimal, duration_text, premium_change_text};
 use serde::Serialize;
 
 use crate::{
@@ -52,16 +52,19 @@ pub(crate) fn sweep(args: &Args) -> Result<Exit, Failure> {
 fn cell(aftermath: &Aftermath, sweep: &Sweep) -> String {
     let locked = aftermath.locked_in_vain.iter().map(|idle| {
         let deltas = idle.locked_ms as f64 / sweep.delta_ms as f64;
-        format!("{} waits {deltas:.1}Δ for {:#} {}", idle.party, idle.amount, idle.asset)
+        format!("{}'s {:#} {} stuck {deltas:.1}Δ", idle.party, idle.amount, idle.asset)
     });
     let nets = aftermath.premium_coins.iter().flat_map(|(party, coins)| {
-        coins.iter().map(move |(balance, net)| {
+        let net = aftermath.premium_net.get(party).filter(|_| coins.len() > 1);
+        let net = net.map(|&net| format!("  so nets {}", premium_change_text(net, sweep.unit.as_deref())));
+        let changes = coins.iter().map(move |(balance, change)| {
             let coin = balance.split_once('/').map_or(balance.as_str(), |(_, coin)| coin);
-            match *net > Decimal::ZERO {
-                true => format!("{party} gets {net:#} {coin}"),
-                false => format!("{party} pays {:#} {coin}", net.negated()),
+            match *change > Decimal::ZERO {
+                true => format!("{party} gets {change:#} {coin}"),
+                false => format!("{party} pays {:#} {coin}", change.negated()),
             }
-        })
+        });
+        changes.chain(net)
     });
     let lines = locked.chain(nets).chain(aftermath.unpaid.keys().map(|party| format!("{party} is not paid")));
     lines.reduce(|text, line| format!("{text}\n{line}")).unwrap_or_else(|| "no harm is done".into())
@@ -69,7 +72,7 @@ fn cell(aftermath: &Aftermath, sweep: &Sweep) -> String {
 
 fn print(sweep: &Sweep) {
     let rows = sweep.walk_aways.iter().map(|row| {
-        let unhedged = row.unhedged.as_ref().map_or("-".into(), |base| cell(base, sweep));
+        let unhedged = row.unhedged.as_ref().map_or("has no such step".into(), |base| cell(base, sweep));
         [format!("{} at {}", row.party, row.step), cell(&row.hedged, sweep), unhedged]
     });
     print_table(["walks away", "hedged", "unhedged"], rows);

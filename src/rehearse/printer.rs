@@ -70,7 +70,7 @@ impl Printer {
         let seconds = latest_ms.abs_diff(*first_ms) as f64 / 1e3;
         let time = match seconds {
             ..600.0 => format!("{seconds:.2}s"),
-            ..7200.0 => format!("{:.1}m", seconds / 60.0),
+            ..3570.0 => format!("{:.1}m", seconds / 60.0),
             _ => format!("{:.1}h", seconds / 3600.0),
         };
         self.line(tone, &format!("{time:>7}  {chain:<width$}  {text}", width = self.chain_width));

@@ -92,6 +92,7 @@ impl Args {
 
 pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
     args.check_report()?;
+    args.remote.warn_of_unused();
     if let Some(address) = &args.remote.coordinator {
         // This is for the warnings alone. The coordinator reads the file against its own chains, and may refuse it.
         let _ =

@@ -1,13 +1,15 @@
 //! A running agent's configuration file: read again, and copied into backups.
 
 use std::{
+    collections::{BTreeMap, BTreeSet},
     ops::Range,
     path::{Path, PathBuf},
+    sync::Mutex,
 };
 
 use earnest_party_agent::{Config, ConfigFile};
-use earnest_service::{read_private, resolve_path, write_private};
-use toml::de::{DeTable, DeValue};
+use earnest_service::{lock, read_private, resolve_path, write_private};
+use toml::de::{DeString, DeTable, DeValue};
 
 use super::agent_setup::Setup;
 use crate::output::Failure;
@@ -25,14 +27,47 @@ pub(crate) struct AgentFile {
     token: PathBuf,
     /// As it was when the agent started.
     first_text: String,
+    /// As it was last read, and as it was at the last reload that succeeded.
+    read_text: Mutex<String>,
+    adopted_text: Mutex<String>,
 }
 
 /// A path in the file.
 struct Mention {
-    /// The tables and the key that lead to it, in lower case.
+    /// The tables and the key that lead to it, each in its [`plain`] spelling.
     keys: Vec<String>,
     span: Range<usize>,
     path: String,
+}
+
+/// A key as the manual spells it.
+fn plain(key: &str) -> String {
+    key.trim().to_lowercase().replace(['-', ' '], "_")
+}
+
+/// A value on one line, with its numbers as `text` has them.
+fn inline(value: &toml::Spanned<DeValue<'_>>, text: &str) -> String {
+    let string = |text: &str| toml::Value::from(text).to_string();
+    match value.get_ref() {
+        DeValue::String(own) => string(own),
+        DeValue::Array(items) => {
+            format!("[{}]", Vec::from_iter(items.iter().map(|item| inline(item, text))).join(", "))
+        }
+        DeValue::Table(table) => {
+            let entry = |(key, value): (&toml::Spanned<DeString<'_>>, _)| {
+                format!("{} = {}", string(key.get_ref()), inline(value, text))
+            };
+            format!("{{ {} }}", Vec::from_iter(BTreeSet::from_iter(table.iter().map(entry))).join(", "))
+        }
+        _ => text[value.span()].into(),
+    }
+}
+
+/// A file's top-level settings, either those that a reload puts in force or the others.
+fn settings(text: &str, reloaded: bool) -> BTreeMap<String, String> {
+    let table = DeTable::parse(text).map(toml::Spanned::into_inner).unwrap_or_default();
+    let all = table.iter().map(|(key, value)| (plain(key.get_ref()), inline(value, text)));
+    all.filter(|(key, _)| RELOADED.contains(&key.as_str()) == reloaded).collect()
 }
 
 fn find_strings(value: &toml::Spanned<DeValue<'_>>, keys: &mut Vec<String>, found: &mut Vec<Mention>) {
@@ -48,7 +83,7 @@ fn find_strings(value: &toml::Spanned<DeValue<'_>>, keys: &mut Vec<String>, foun
 
 fn find_in_table(table: &DeTable<'_>, keys: &mut Vec<String>, found: &mut Vec<Mention>) {
     for (key, value) in table {
-        keys.push(key.get_ref().to_lowercase());
+        keys.push(plain(key.get_ref()));
         find_strings(value, keys, found);
         keys.pop();
     }
@@ -67,34 +102,44 @@ impl AgentFile {
             folder: absolute(&setup.folder),
             token: absolute(&setup.config.token_path()),
             first_text: setup.text.clone(),
+            read_text: setup.text.clone().into(),
+            adopted_text: setup.text.clone().into(),
         }
     }
 
     /// The top-level settings in which a text differs from the one that the agent started with, and that a reload
     /// does not put in force.
     fn needing_restart(&self, text: &str) -> Vec<String> {
-        let [old, new] =
-            [&self.first_text[..], text].map(|text| text.parse::<toml::Table>().unwrap_or_default());
-        let differs = |key: &&String| {
-            old.get(*key) != new.get(*key) && !RELOADED.contains(&key.to_lowercase().as_str())
-        };
-        old.keys().chain(new.keys().filter(|key| !old.contains_key(*key))).filter(differs).cloned().collect()
+        let [old, new] = [&self.first_text[..], text].map(|text| settings(text, false));
+        let keys: BTreeSet<&String> = old.keys().chain(new.keys()).collect();
+        keys.into_iter().filter(|key| old.get(*key) != new.get(*key)).cloned().collect()
+    }
+
+    /// The configuration that the agent runs by, whatever the file now says.
+    fn text_in_force(&self) -> String {
+        let adopted = lock(&self.adopted_text).clone();
+        if self.needing_restart(&adopted).is_empty() {
+            return adopted;
+        }
+        let settings = settings(&self.first_text, false).into_iter().chain(settings(&adopted, true));
+        settings.map(|(key, value)| format!("{key} = {value}\n")).collect()
     }
 }
 
 impl ConfigFile for AgentFile {
     fn read(&self) -> Result<(Config, Vec<String>), String> {
         let setup = Setup::read(&self.path).map_err(Failure::into_message)?;
-        Ok((setup.config, self.needing_restart(&setup.text)))
+        let unapplied = self.needing_restart(&setup.text);
+        *lock(&self.read_text) = setup.text;
+        Ok((setup.config, unapplied))
+    }
+
+    fn adopt(&self) {
+        lock(&self.adopted_text).clone_from(&lock(&self.read_text));
     }
 
     fn copy_into(&self, folder: &Path, with_passwords: bool) -> Result<(), String> {
-        // The keys that hold the money are those that the agent started with, whatever the file now says.
-        let current = Setup::read(&self.path)
-            .ok()
-            .map(|setup| setup.text)
-            .filter(|text| self.needing_restart(text).is_empty());
-        let mut text = current.unwrap_or_else(|| self.first_text.clone());
+        let mut text = self.text_in_force();
         let mut mentions = Vec::new();
         find_in_table(
             DeTable::parse(&text).map_err(|error| error.to_string())?.get_ref(),

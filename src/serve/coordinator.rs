@@ -11,7 +11,7 @@ use serde_json::json;
 
 use crate::{
     args::DealArgs,
-    output::{Exit, Failure, Tone},
+    output::{Exit, Failure, Tone, warn},
     rehearse::printer::Printer,
     serve::{
         agent_setup::from_home,
@@ -79,6 +79,14 @@ pub(crate) fn title(deal: &DealArgs) -> String {
 }
 
 impl Remote {
+    /// Warns of the flags that need a coordinator, if there is none.
+    pub(crate) fn warn_of_unused(&self) {
+        let given = [("token-file", &self.token_file), ("ca", &self.ca)];
+        for (flag, _) in given.iter().filter(|(_, file)| file.is_some() && self.coordinator.is_none()) {
+            warn(&format!("--{flag} does nothing without --coordinator"));
+        }
+    }
+
     /// Plays a deal to its end, printing it as it goes.
     pub(crate) async fn play(
         &self,

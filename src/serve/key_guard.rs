@@ -5,6 +5,7 @@
 
 use std::{
     fs,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -22,6 +23,9 @@ struct LastRun {
     key: String,
     /// Relative to the configuration's folder if it is inside, so that the two can move together.
     data: PathBuf,
+    /// Where the disk that holds it was mounted, unless that was the root.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    mount: Option<PathBuf>,
 }
 
 pub(crate) struct KeyGuard {
@@ -43,6 +47,11 @@ fn note_path(config: &Path) -> PathBuf {
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+fn is_mount_point(path: &Path) -> bool {
+    let device = |path: &Path| fs::metadata(path).ok().map(|found| found.dev());
+    device(path).zip(path.parent().and_then(device)).is_some_and(|(own, outer)| own != outer)
 }
 
 fn name(path: &Path) -> String {
@@ -76,7 +85,8 @@ impl KeyGuard {
         if let Some(last) = &self.last {
             let was = self.folder.join(&last.data);
             // A folder that alone is gone, or empty, was most likely wiped on purpose.
-            let is_unmounted = was.parent().is_some_and(|parent| !parent.exists());
+            let is_unmounted = was.parent().is_some_and(|parent| !parent.exists())
+                || last.mount.as_ref().is_some_and(|mount| !is_mount_point(mount));
             if was != self.data || is_unmounted {
                 return Some(format!(
                     "this configuration last ran with the key {} in {}",
@@ -133,7 +143,8 @@ impl KeyGuard {
     /// Notes the key for the next start.
     pub(crate) fn note(&self, key: &str) {
         let data = self.data.strip_prefix(&self.folder).unwrap_or(&self.data);
-        let now = LastRun { key: key.into(), data: data.into() };
+        let mount = self.data.ancestors().find(|path| is_mount_point(path)).map(Path::to_owned);
+        let now = LastRun { key: key.into(), data: data.into(), mount };
         let text = serde_json::to_string(&now).ok().filter(|_| self.last.as_ref() != Some(&now));
         // Configurations are often mounted read-only.
         if let Some(Err(error)) = text.map(|text| write_private(&note_path(&self.config), text.as_bytes())) {

@@ -1,6 +1,6 @@
 //! Reaching one's own agent, or asking any daemon how it is.
 
-use std::{net::Ipv4Addr, path::PathBuf, time::Duration};
+use std::{io::BufRead, net::Ipv4Addr, path::PathBuf, time::Duration};
 
 use earnest_proto::agent::v1::trader_service_client::TraderServiceClient;
 use earnest_service::{AgentClient, Bearer, Dialler, Token};
@@ -52,9 +52,14 @@ pub(crate) fn if_known<T>(answer: Result<Response<T>, Status>) -> Result<Option<
 /// Asks a question on the terminal or on standard input, and fails unless the answer is yes. `undone` is what then
 /// does not happen, such as "nothing was signed".
 pub(crate) fn confirm(question: &str, undone: &str) -> Result<(), Failure> {
+    confirm_from(std::io::stdin().lock(), question, undone)
+}
+
+/// The same with the answer read from elsewhere.
+pub(crate) fn confirm_from(mut answers: impl BufRead, question: &str, undone: &str) -> Result<(), Failure> {
     say!("{question} [y/N]");
     let mut answer = String::new();
-    if std::io::stdin().read_line(&mut answer).map_err(Failure::input)? == 0 {
+    if answers.read_line(&mut answer).map_err(Failure::input)? == 0 {
         return Err(Failure::input(format!("there is no answer, so {undone}; --yes goes on without asking")));
     }
     if matches!(answer.trim().to_lowercase().as_str(), "y" | "yes") {

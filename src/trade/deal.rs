@@ -1,5 +1,7 @@
 //! `earnest deal`.
 
+use std::path::Path;
+
 use earnest_proto::agent::v1::{self as api, Phase, propose_request::Source};
 
 use super::{
@@ -51,7 +53,7 @@ enum Command {
         /// How long the others have to accept. Deadlines count from then, but play begins once all have signed
         #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = millis)]
         start_in: u64,
-        /// Do not ask first. It asks only on a terminal, and never with --json
+        /// Do not ask first. It never asks with --json, or with its output redirected
         #[arg(long, short)]
         yes: bool,
         #[command(flatten)]
@@ -136,7 +138,7 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
                 start_in_ms: start_in,
                 play: Some(play.into()),
             };
-            sign::propose(agent, request, yes, json).await?;
+            sign::propose(agent, request, deal.deal == Path::new("-"), yes, json).await?;
         }
         Command::Accept { id, yes, play } => sign::accept(agent, id, play.into(), yes, json).await?,
         Command::Reject { id, reason } => {
@@ -179,7 +181,12 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
                 if shown.summary().phase() == Phase::Damaged {
                     return Err(Failure::unfinished("the deal's record is damaged; run `earnest recover`"));
                 }
-                say!("Nothing is due now. {}", shown.state());
+                match &shown.summary().problem[..] {
+                    problem if problem.is_empty() || shown.summary().phase() != Phase::Active => {
+                        say!("Nothing is due now. {}", shown.state());
+                    }
+                    problem => say!("The agent knows of nothing that is due. Note: {problem}."),
+                }
             }
         }
     }

@@ -140,7 +140,9 @@ pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
             request.to = payment.account;
         }
     }
-    note("Sending it, and waiting up to a minute for a block. Stopping this command does not take it back.");
+    note(
+        "Asking your agent to pay. Once it has sent the payment, stopping this command does not take it back.",
+    );
     let payment = agent.send(api::SendRequest { dry_run: false, ..request }).await.map_err(|status| {
         // The agent's own refusals all come with details, and say what became of the payment.
         if status.details().is_empty() {
@@ -160,9 +162,9 @@ pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
             "transaction": payment.transaction, "confirmed": payment.confirmed,
         }));
     } else if payment.confirmed {
-        say!("Paid {}, in transaction {}.", payment_text(&payment), payment.transaction);
+        say!("Paid {}, in transaction {}", payment_text(&payment), payment.transaction);
     } else {
-        say!("Sent {}, in transaction {}.", payment_text(&payment), payment.transaction);
+        say!("Sent {}, in transaction {}", payment_text(&payment), payment.transaction);
         say!(
             "No block holds it yet. It may still land, even if the agent restarts, so look for it before sending again."
         );

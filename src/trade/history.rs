@@ -6,7 +6,9 @@ use earnest_proto::agent::v1::{self as api, Phase};
 use indexmap::IndexMap;
 
 use super::client::{Agent, if_known};
-use crate::output::{Failure, Tone, amount_text, list_text, print_json, say, say_in, table_lines, time_text};
+use crate::output::{
+    Failure, Tone, amount_text, list_text, print_json, say, say_in, table_lines, time_text, warn,
+};
 
 #[derive(Clone, Copy)]
 pub(crate) enum Format {
@@ -100,6 +102,12 @@ pub(crate) async fn list(
         if page_token.is_empty() {
             break;
         }
+    }
+    if let Format::Csv = format {
+        let live =
+            entries.iter().filter_map(|entry| entry.summary.as_ref()).filter(|own| !own.phase().is_final());
+        live.filter(|own| !own.problem.is_empty())
+            .for_each(|own| warn(&format!("deal {:.12}: {}", own.id, own.problem)));
     }
     match format {
         Format::Table => print(&entries),

@@ -1,12 +1,12 @@
 //! `earnest deal propose` and `accept`: the statement first, and then the signature.
 
-use std::{io::IsTerminal, time::Duration};
+use std::{fs::File, io::BufReader, io::IsTerminal, time::Duration};
 
 use earnest_core::fold_name;
 use earnest_proto::agent::v1::{self as api, Phase, propose_request::Source};
 
 use super::{
-    client::{Agent, confirm, if_known},
+    client::{Agent, confirm, confirm_from, if_known},
     show::{self, Figures, Shown},
 };
 use crate::output::{Failure, note, print_json, print_raw, say, warn};
@@ -39,13 +39,17 @@ struct Signed<'a> {
 pub(crate) async fn propose(
     mut agent: Agent,
     mut request: api::ProposeRequest,
+    is_from_stdin: bool,
     yes: bool,
     json: bool,
 ) -> Result<(), Failure> {
     let preview =
         if_known(agent.trader.preview(api::PreviewRequest { proposal: Some(request.clone()) }).await)?;
     let statement = preview.and_then(|preview| preview.statement);
-    let is_terminal = !json && std::io::stdin().is_terminal() && std::io::stdout().is_terminal();
+    // A deal that came by standard input has used it up.
+    let keyboard = is_from_stdin.then(|| File::open("/dev/tty").ok()).flatten();
+    let is_terminal =
+        !json && (keyboard.is_some() || std::io::stdin().is_terminal()) && std::io::stdout().is_terminal();
     if let Some(statement) = &statement {
         let text = format!("{}\n", statement.lines.join("\n"));
         match (json, is_terminal) {
@@ -66,7 +70,12 @@ pub(crate) async fn propose(
             }
         }
         if is_terminal && !yes {
-            confirm("Sign it and offer it? Its times then count from that moment.", "nothing was signed")?;
+            let (question, undone) =
+                ("Sign it and offer it? Its times then count from that moment.", "nothing was signed");
+            match keyboard {
+                Some(keyboard) => confirm_from(BufReader::new(keyboard), question, undone)?,
+                None => confirm(question, undone)?,
+            }
         }
     }
     let summary = agent.api.propose(request).await?.into_inner().summary.unwrap_or_default();

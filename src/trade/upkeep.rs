@@ -48,8 +48,8 @@ pub(crate) async fn recover(connection: Connection) -> Result<Exit, Failure> {
         if !found.deals.is_empty() {
             say!("Keep the agent running until they end; `earnest deal list --live` shows them.");
         } else if found.salvaged.is_empty() && found.problems.is_empty() {
-            say!("The chains show no deal of this key that holds money and that the agent lacks.");
-            say!("Bitcoin cannot be searched in this way, so only a backup brings back a deal there.");
+            say!("Nothing to recover: the agent has every deal of yours that the chains show.");
+            say!("If you trade on Bitcoin, only a backup brings back a deal there.");
         }
     }
     if found.problems.is_empty() {

@@ -115,7 +115,7 @@ async fn with_only_its_key_an_agent_says_so_and_recover_ends_the_swap() {
         }
         assert_eq!(world.user(party, "recover --json").json()["deals"][0]["id"], id);
         assert_eq!(world.user(party, "status").code, 0);
-        assert!(world.user(party, "recover").stdout.contains("show no deal"));
+        assert!(world.user(party, "recover").stdout.contains("Nothing to recover"));
         world.completes(&id).await;
         assert_eq!(world.holdings(ALICE).await, [0, 9900, 300, 50]);
         assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);

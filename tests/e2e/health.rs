@@ -63,6 +63,12 @@ async fn every_way_of_asking_tells_when_the_agent_is_not_doing_its_job() {
     let banana = world.configs[BOB]["chain"].as_object_mut().unwrap().remove("banana").unwrap();
     let metrics = start_measured(&mut world).await;
     all_say(&world, &metrics, Some("put [chain.banana] back")).await;
+    let shown = world.user(BOB, &format!("deal show {id}")).stdout;
+    assert!(
+        shown.contains("what is locked on banana is not known") && !shown.contains("the others act"),
+        "{shown}"
+    );
+    assert!(world.user(BOB, "deal list --csv").stderr.contains("has not read banana"));
 
     world.kill(BOB).await;
     world.configs[BOB]["chain"]["banana"] = banana;

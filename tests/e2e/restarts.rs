@@ -118,6 +118,8 @@ async fn a_node_that_is_behind_gets_no_lock_and_no_secret() {
         assert!(
             world.details(ALICE, &id).await.unwrap().summary.unwrap().problem.contains("behind or stalled")
         );
+        let status = world.user(ALICE, "status");
+        assert!(status.code == 3 && status.stdout.contains("banana cannot be used"), "{}", status.stdout);
         world.make_blocks(BANANA, 6).await;
         world.completes(&id).await;
     }

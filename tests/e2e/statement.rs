@@ -207,3 +207,27 @@ async fn each_command_tells_the_truth_in_each_phase() {
         }
     }
 }
+
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn on_a_terminal_propose_signs_only_after_a_yes() {
+    use std::{fs::File, io::Write};
+
+    use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+
+    let mut world = World::new().await;
+    world.introduce().await;
+    for (answer, code, is_signed) in [("n\n", 3, false), ("y\n", 0, true)] {
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let mut keyboard = File::from(openpt(flags).unwrap());
+        unlockpt(&keyboard).unwrap();
+        let terminal = ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+        keyboard.write_all(answer.as_bytes()).unwrap();
+        let mut propose = crate::cli::program();
+        propose
+            .args(["deal", "propose", "two-party", "--config", "alice.toml"])
+            .current_dir(world.sandbox.path(""));
+        let ended = propose.stdin(terminal.try_clone().unwrap()).stdout(terminal).output().unwrap();
+        assert_eq!((ended.status.code(), world.has_reserved(ALICE)), (Some(code), is_signed));
+    }
+}

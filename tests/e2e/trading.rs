@@ -209,3 +209,28 @@ async fn an_agent_runs_from_its_backup_alone() {
     world.completes(&id).await;
     assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
 }
+
+#[tokio::test]
+async fn a_backup_has_the_settings_in_force_however_they_are_spelt() {
+    let mut world = World::new().await;
+    world.kill(BOB).await;
+    world.configs[BOB]["Token-File"] = "elsewhere.token".into();
+    world.start(BOB).await;
+    let mut config = world.configs[BOB].clone();
+    (config["Max-Live-Deals"], config["name"]) = (777.into(), "robert".into());
+    world.sandbox.write_toml("bob.toml", &config).unwrap();
+    let reloaded = world.user(BOB, "reload");
+    let said = reloaded.stdout + &reloaded.stderr;
+    assert!(said.contains("`name`") && !said.to_lowercase().contains("max"), "{said}");
+    config["Max-Live-Deals"] = 888.into();
+    world.sandbox.write_toml("bob.toml", &config).unwrap();
+
+    assert_eq!(world.user(BOB, "backup safe").code, 0);
+    let saved: toml::Table =
+        std::fs::read_to_string(world.sandbox.path("safe/agent.toml")).unwrap().parse().unwrap();
+    assert_eq!((saved["name"].as_str(), saved["max_live_deals"].as_integer()), (Some("bob"), Some(777)));
+    world.kill(BOB).await;
+    std::fs::remove_file(world.sandbox.path("elsewhere.token")).unwrap();
+    assert!(world.sandbox.path("safe").join(saved["token_file"].as_str().unwrap()).exists());
+    world.sandbox.spawn("bob", ["party-agent", "--supervised", "--config", "safe/agent.toml"]).await.unwrap();
+}

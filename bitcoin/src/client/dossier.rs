@@ -81,8 +81,8 @@ pub(crate) struct Dossier {
     pub(crate) relied_on: Vec<Action>,
     /// Whether the lock can no longer be mined.
     pub(crate) is_void: bool,
-    /// Whether the agent wants the lock held back.
-    pub(crate) is_held: bool,
+    /// Whether the agent still wants the lock mined. It has to say so again after a restart.
+    pub(crate) is_lock_wanted: bool,
 }
 
 impl Dossier {
@@ -98,7 +98,7 @@ impl Dossier {
             is_wanted: false,
             relied_on: Vec::new(),
             is_void: false,
-            is_held: false,
+            is_lock_wanted: false,
             contract,
             notes,
         })
@@ -196,14 +196,16 @@ impl Dossier {
         Some((last.output?, last.at))
     }
 
-    /// Whether a reorg has taken away a call that was reported as confirmed.
-    pub(crate) fn is_shaken(&self) -> bool {
-        !self
-            .calls()
-            .iter()
-            .map(|made| made.action)
-            .take(self.relied_on.len())
-            .eq(self.relied_on.iter().copied())
+    /// Whether a reorg has taken away a call that was reported as confirmed, and it is not confirmed again.
+    pub(crate) fn is_shaken(&self, confirmed: u32) -> bool {
+        let deep = self.calls().into_iter().take_while(|made| made.at.height <= confirmed);
+        !deep.map(|made| made.action).take(self.relied_on.len()).eq(self.relied_on.iter().copied())
+    }
+
+    /// Whether this order would show a secret that has been seen nowhere. A send that failed may never have
+    /// arrived. If it did, the secret is found in the pool.
+    pub(crate) fn would_disclose(&self, order: &Order) -> bool {
+        order.action == SECRET && !order.may_be_late && self.notes.trail.secret.is_none()
     }
 
     fn event(&self, action: Action, at: Spot, sequence: usize) -> Option<Event> {
@@ -224,7 +226,7 @@ impl Dossier {
 
     /// The calls up to a confirmed height, which are relied on from now.
     pub(crate) fn events(&mut self, confirmed: u32) -> Vec<Event> {
-        if self.is_shaken() {
+        if self.is_shaken(confirmed) {
             return Vec::new();
         }
         let calls = self.calls().into_iter().take_while(|made| made.at.height <= confirmed).enumerate();

@@ -14,7 +14,7 @@ use super::{
 };
 use crate::{
     Error, fees,
-    leg::{scripts::SECRET, spending::claimed_level, trail::Spot},
+    leg::{spending::claimed_level, trail::Spot},
     node::calls::Tip,
     wallet::building::{Bid, Draft},
 };
@@ -60,6 +60,7 @@ impl Client {
             let placed = self.memory().dossier(id_of(contract)).and_then(|dossier| {
                 let (action, secret, may_be_late) =
                     (call.action, vet(dossier, call, proof)?, *deadline_ms == u64::MAX);
+                dossier.is_lock_wanted |= dossier.own_lock() == Some(action);
                 match dossier.order_mut(action) {
                     Some(order) => order.may_be_late |= may_be_late,
                     None => dossier.notes.orders.push(Order {
@@ -90,7 +91,10 @@ impl Client {
     /// Does what a new tip calls for in every leg. The caller has the turn.
     pub(super) async fn tend_legs(&self, now: Moment<'_>) -> Result<(), Error> {
         let of_leg = |(id, dossier): (&LegId, &Dossier)| {
-            let mut actions: Vec<Action> = dossier.notes.orders.iter().map(|order| order.action).collect();
+            // A node that has just started shows its old tip as the present. Only the agent has other clocks to
+            // tell by, so a secret goes out at its word alone.
+            let orders = dossier.notes.orders.iter().filter(|order| !dossier.would_disclose(order));
+            let mut actions: Vec<Action> = orders.map(|order| order.action).collect();
             actions.extend(dossier.own_lock().filter(|lock| dossier.order(*lock).is_none()));
             Vec::from_iter(actions.into_iter().map(|action| (dossier.deadline_ms(action), *id, action)))
         };
@@ -134,9 +138,7 @@ impl Client {
                 dossier.order(action).ok_or(Error::NotSent("it is not wanted"))?,
                 dossier.deadline_ms(action),
             );
-            // A send that failed may never have arrived. If it did, the secret is found in the pool.
-            let is_private = action == SECRET && !order.may_be_late && dossier.notes.trail.secret.is_none();
-            if is_private {
+            if dossier.would_disclose(order) {
                 self.check_first_reveal(at, deadline_ms, now)?;
             }
             (dossier.leg.clone(), from, order.secret, deadline_ms)
@@ -192,7 +194,7 @@ impl Client {
             // One that others have relied on must come back after a reorg, however late.
             let is_relied_on = dossier.relied_on.contains(&action);
             let may_be_late = order.is_some_and(|order| order.may_be_late || is_relied_on);
-            let is_wanted = order.is_some() && (is_relied_on || !dossier.is_held);
+            let is_wanted = order.is_some() && (is_relied_on || dossier.is_lock_wanted);
             (deadline_ms, is_wanted, now.tip.time_ms() > deadline_ms && !may_be_late)
         };
         if is_overdue {

@@ -90,7 +90,11 @@ impl Client {
 
     /// The highest block that has its confirmations.
     pub(crate) fn confirmed(&self, tip: &Tip) -> u32 {
-        tip.height.saturating_sub(self.settings.confirmations.get() - 1)
+        self.confirmed_under(tip.height)
+    }
+
+    pub(crate) fn confirmed_under(&self, tip_height: u32) -> u32 {
+        tip_height.saturating_sub(self.settings.confirmations.get() - 1)
     }
 
     /// The node's estimate, or else the fallback. It may be above the ceiling.

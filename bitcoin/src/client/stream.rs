@@ -47,7 +47,7 @@ impl Poller {
 
     /// The head that a tip at this height gives.
     async fn head(&self, tip_height: u32, tip_ms: u64) -> Result<Head, Error> {
-        let height = tip_height.saturating_sub(self.client.settings.confirmations.get() - 1);
+        let height = self.client.confirmed_under(tip_height);
         let header = self.client.node.header_at(height).await?;
         let next_ms = u64::from(header.median_time_s) * 1000;
         Ok(Head { height: height.into(), hash: header.hash.to_byte_array(), next_ms, tip_ms })

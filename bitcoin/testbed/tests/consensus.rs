@@ -1,5 +1,7 @@
 //! Random call sequences, played against core's contract and as real transactions under Bitcoin Core's script engine.
 
+#![allow(clippy::unwrap_used, clippy::panic, reason = "a test fails by panicking")]
+
 use std::collections::BTreeMap;
 
 use bitcoin::{

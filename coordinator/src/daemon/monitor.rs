@@ -99,7 +99,7 @@ impl Monitor {
     pub(super) fn rows(&self) -> (Vec<ChainRow>, Vec<PartyRow>) {
         let chains = self.chains.iter().map(|(chain, pulse)| {
             let row = lock(&pulse.0).0.clone();
-            let reorg = |deal| format!("a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart the coordinator");
+            let reorg = |deal| format!("a reorg has undone a confirmed call in deal {deal:.12}; unless it is confirmed again, restart the coordinator");
             ChainRow { problem: row.problem.or_else(|| chain.shaken().pop().map(reorg)), ..row }
         });
         (chains.collect(), self.parties.iter().map(|row| lock(row).clone()).collect())

@@ -111,7 +111,7 @@ pub fn filtered_overview_page(overview: &Overview, form: &Form<'_>, filter: &str
             h2 { "Deals" }
             form.controls role="search" action="/" {
                 input type="search" name="filter" value=(filter) aria-label="Filter the deals"
-                    placeholder="A name, an id, “aborted”…";
+                    size="28" placeholder="A name, an id, “aborted”…";
                 input type="submit" value="Filter";
             }
             div #deals data-live { (deals(overview, filter)) }
@@ -155,7 +155,7 @@ fn parties(parties: &[PartyRow]) -> Markup {
                         th scope="row" { (party.name) }
                         td {
                             @if party.balances.is_empty() { span.quiet { "nothing yet" } }
-                            @for (amount, symbol) in &party.balances { span.change { b { (amount) } " " bdi { (symbol) } } " " }
+                            @for (amount, symbol) in &party.balances { span.change { b { (words::grouped(amount)) } " " bdi { (symbol) } } " " }
                         }
                         td { (health(party.problem.as_deref())) }
                     }

@@ -8,12 +8,17 @@ use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
 /// A length of time in its largest unit, to one decimal: `350 ms`, `4.2 s`, `36 h`.
 pub(crate) fn span(millis: u64) -> String {
-    // Each unit takes over once there are two of it, except that seconds do at once.
-    let units = [(86_400_000, 2, "days"), (3_600_000, 2, "h"), (60_000, 2, "min"), (1_000, 1, "s")];
+    // Days and minutes take over once there are two of them, and the others at once.
+    let units = [(86_400_000, 2, "days"), (3_600_000, 1, "h"), (60_000, 2, "min"), (1_000, 1, "s")];
     match units.into_iter().find(|(size, least, _)| millis >= size * least) {
         Some((size, _, unit)) => format!("{} {unit}", (millis as f64 / size as f64 * 10.0).round() / 10.0),
         None => format!("{millis} ms"),
     }
+}
+
+/// An amount from an agent, with commas if it is large.
+pub(crate) fn grouped(amount: &str) -> String {
+    amount.parse::<Decimal>().map_or_else(|_| amount.into(), |amount| format!("{amount:#}"))
 }
 
 /// A time in UTC, to the second.

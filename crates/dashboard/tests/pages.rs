@@ -75,7 +75,9 @@ fn each_sort_of_deviation_has_its_moment() {
         ("two-party", "bob:forge@escrow", "escrow refused"),
         ("two-party", "bob:late@escrow", "no escrow by deadline 4"),
         ("two-party", "bob:eager@escrow", "escrow sent early"),
-        ("ring", "carol:skip@redeem", "no redeem by deadline"),
+        ("ring", "carol:skip@redeem", "no redemption by deadline"),
+        ("sealed-auction", "dave:halt@open", "no opening by deadline 4"),
+        ("ring-bootstrapped", "bob:halt@vote-2", "no vote-2 by deadline"),
     ];
     for (name, deviation, mark) in cases {
         let page = report_file(name, &play(&example(name), false, &[deviation]));

@@ -166,8 +166,9 @@ pub trait Chain: Send + Sync {
         Vec::new()
     }
 
-    /// Says whether this client's lock in a contract is to be held back: neither sent again nor bid up.
-    fn hold_back(&self, _contract: &Contract, _is_held: bool) {}
+    /// Says whether this client's lock in a contract is still to be sent again and bid up. One that an earlier
+    /// process submitted is not, until this says so.
+    fn want_lock(&self, _contract: &Contract, _is_wanted: bool) {}
 
     /// On a chain whose money comes in whole coins: the worth of those that deals and unmined payments hold.
     fn held_coins(&self) -> Amount {

@@ -7,7 +7,7 @@ use std::{num::NonZero, slice, sync::Arc, time::Duration};
 use earnest_checker::{Budget, Gap, Rehearsal, Verdict, check, check_all_amounts};
 use earnest_core::{
     Amount, Asset, Auction, Bootstrapped, Chain, Deal, Decimal, Digraph, Kind, Party, Pricing, Rules, Scheme,
-    SealedAuction, Transfer, TwoParty,
+    SealedAuction, Set, SoftSwap, Transfer, TwoParty,
 };
 
 /// Sender, recipient, asset, amount, premium and round.
@@ -27,6 +27,13 @@ fn transfer((from, to, asset, amount, premium, round): Line) -> Transfer {
 
 fn two_party(lines: [Line; 2], rounds: usize) -> Kind {
     Kind::TwoParty(TwoParty { transfers: lines.map(transfer), rounds, rate: Some(Decimal::new(1, 2)) })
+}
+
+fn soft(chains: u64) -> Kind {
+    Kind::SoftSwap(SoftSwap::new(
+        TwoParty { transfers: PAIR.map(transfer), rounds: 1, rate: None },
+        Set(chains),
+    ))
 }
 
 fn digraph(lines: &[Line], scheme: Scheme, leaders: &[Party]) -> Kind {
@@ -85,6 +92,10 @@ fn small_deals_are_verified() {
     let deals = [
         (2, two_party(PAIR, 1), true),
         (2, two_party(PAIR, 1), false),
+        (2, soft(0b01), true),
+        (2, soft(0b10), true),
+        (2, soft(0b11), true),
+        (2, soft(0b11), false),
         (2, digraph(&PAIR, Scheme::Paths, &[0]), true),
         (2, digraph(&PAIR, Scheme::Tree, &[0]), true),
         (3, auction(), true),

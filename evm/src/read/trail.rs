@@ -12,9 +12,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::read::logs::{Logs, Move};
+use crate::rpc::wording;
 
 /// Every node keeps the state of this many blocks.
 pub(crate) const RECENT_BLOCKS: u64 = 32;
+/// After so many pages a gap is read again from its end, where an index may have lagged, and then after twice as many.
+const PAGES_BEFORE_REWIND: u64 = 64;
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq, Serialize)]
 pub(crate) struct Block {
@@ -40,11 +43,17 @@ struct Gap {
     events: usize,
     /// Once it is read page by page: the first block that has been read, and what was found from there on.
     paged: Option<(u64, Vec<Logged>)>,
+    /// How many pages have been read, over all rewinds.
+    #[serde(default)]
+    pages: u64,
+    /// Whether the counts at its two ends have been asked for again, and stood.
+    #[serde(default)]
+    is_certain: bool,
 }
 
 impl Gap {
     fn new(from: u64, to: u64, events: usize) -> Option<Self> {
-        (events > 0).then_some(Self { from, to, events, paged: None })
+        (events > 0).then_some(Self { from, to, events, paged: None, pages: 0, is_certain: false })
     }
 }
 
@@ -135,24 +144,57 @@ impl Trail {
 
         let (read_from, mut found) = gap.paged.take().unwrap_or((gap.to.saturating_add(1), Vec::new()));
         let to = read_from.saturating_sub(1).max(gap.from);
-        let (from, logs) = source.last_page(Some(leg), gap.from, to).await?;
+        let page = source.last_page(Some(leg), gap.from, to).await;
+        if matches!(&page, Err(Error::Refused { message, .. }) if wording::is_pruned(message)) {
+            self.replace_newest(gap.clone());
+        }
+        let (from, logs) = page?;
         for log in logs {
             let unknown = || Error::Malformed { method: "eth_getLogs", reason: "an unknown event".into() };
             let (_, action) = Move::of(&log).ok_or_else(unknown)?;
             let block = Block { height: log.block_number.to(), hash: log.block_hash };
             found.push(Logged { action, block, index: log.log_index.to(), time_ms: None });
         }
-        self.gaps.pop();
         if found.len() == gap.events {
+            self.gaps.pop();
             self.logs.extend(found);
             self.logs.sort_by_key(|logged| (logged.block.height, logged.index));
         } else if found.len() < gap.events && from > gap.from {
-            self.gaps.push(Gap { paged: Some((from, found)), ..gap });
+            let pages = gap.pages.saturating_add(1);
+            let rewinds = pages >= PAGES_BEFORE_REWIND && pages.is_power_of_two();
+            if rewinds {
+                source.rpc.leave_endpoint();
+            }
+            self.replace_newest(Gap { paged: (!rewinds).then_some((from, found)), pages, ..gap });
         } else {
-            self.cut(self.known_below(gap.from));
+            // The counts that place these events may be gone by the time that their logs are there.
+            if found.len() < gap.events && (gap.is_certain || self.is_borne_out(&gap, source, leg).await?) {
+                self.replace_newest(Gap { is_certain: true, ..gap });
+            } else {
+                self.cut(self.known_below(gap.from));
+            }
             return Err(Error::Unsteady);
         }
         Ok(())
+    }
+
+    fn replace_newest(&mut self, gap: Gap) {
+        self.gaps.pop();
+        self.gaps.push(gap);
+    }
+
+    /// Whether the contract still counts a gap's events in its blocks.
+    async fn is_borne_out(&self, gap: &Gap, source: &Logs, leg: B256) -> Result<bool, Error> {
+        let below = self.events_below(gap.from);
+        let ends = [(gap.from.checked_sub(1), below), (Some(gap.to), below.saturating_add(gap.events))];
+        for (height, expected) in ends.into_iter().filter_map(|(height, count)| Some((height?, count))) {
+            match source.count(leg, height).await {
+                Ok(count) if count == expected => {}
+                Err(error @ Error::Unreachable(_)) => return Err(error),
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
     }
 
     /// Where to ask for the count, unless reading the logs is as quick.
@@ -167,7 +209,8 @@ impl Trail {
             _ => (age.max(page_width), page_width),
         };
         let span = gap.to.saturating_sub(gap.from);
-        (gap.paged.is_none() && span >= narrow).then(|| gap.to - step.min(span.div_ceil(2)))
+        (gap.paged.is_none() && !gap.is_certain && span >= narrow)
+            .then(|| gap.to - step.min(span.div_ceil(2)))
     }
 
     fn split(&mut self, gap: &Gap, middle: u64, count: usize) -> Result<(), Error> {

@@ -103,6 +103,11 @@ impl Rpc {
         self.transport.seek_later_than(time_ms).await;
     }
 
+    /// Changes to the next endpoint. One that leaves logs out still answers, so no request would fail over by itself.
+    pub(crate) fn leave_endpoint(&self) {
+        self.transport.leave_endpoint();
+    }
+
     /// Fails with [`Error::Unsteady`] if the chain has no such block (any more).
     pub(crate) async fn header(&self, height: u64) -> Result<Header, Error> {
         self.named_header(U64::from(height)).await

@@ -147,6 +147,11 @@ impl Transport {
         }
     }
 
+    /// Moves to the next endpoint, if there is another.
+    pub(super) fn leave_endpoint(&self) {
+        self.in_order().nth(1).into_iter().for_each(|next| self.switch_to(next));
+    }
+
     /// The endpoints' places, from the one in use.
     fn in_order(&self) -> impl Iterator<Item = usize> + use<> {
         let in_use = self.in_use.load(Relaxed);
@@ -194,7 +199,10 @@ impl Transport {
         // Noted first, in case this future is dropped.
         let before = delivery.stage;
         delivery.stage = before.max(Stage::Unsure);
-        let answer = endpoint.exchange(request.method, &request.params).await;
+        let answer = endpoint.exchange(request.method, &request.params).await.map_err(|fault| match fault {
+            Fault::Refused(message) if wording::is_lost(&message) => Fault::Lost(message),
+            other => other,
+        });
         match answer {
             Ok(_) => delivery.stage = Stage::Pooled,
             Err(Fault::Lost(_) | Fault::Malformed(_)) => {}

@@ -44,6 +44,31 @@ pub(crate) fn is_lag(message: &str) -> bool {
     !is_revert(message) && says(message, &phrases)
 }
 
+/// Whether the node has dropped the blocks that were asked about.
+pub(crate) fn is_pruned(message: &str) -> bool {
+    says(message, &["pruned"])
+}
+
+/// Whether a server that passes requests on has had no answer itself. The request may have arrived all the same.
+pub(crate) fn is_lost(message: &str) -> bool {
+    let phrases = [
+        "timeout",
+        "timed out",
+        "deadline exceeded",
+        "canceled",
+        "connection",
+        "unexpected EOF",
+        "upstream",
+        "gateway",
+        "unavailable",
+        "internal error",
+        "internal server error",
+        "no backend",
+        "Post \"http",
+    ];
+    !is_verdict(message) && says(message, &phrases)
+}
+
 /// Whether the refusal judges the request, so that the caller must ask for something else.
 pub(crate) fn is_verdict(message: &str) -> bool {
     let phrases = ["range", "results", "missing trie node", "historical state", "pruned", "does not exist"];
@@ -96,7 +121,7 @@ impl Rebuff {
                     "gas price too low",
                     "less than block base fee",
                     "priority fee below",
-                    "sub-pool is full",
+                    "pool is full",
                 ],
             ),
             (
@@ -139,6 +164,7 @@ mod tests {
             ("max fee per gas less than block base fee", Some(TooCheap)),
             ("tx fee (2.00 ether) exceeds the configured cap (1.00 ether)", Some(OverCap)),
             ("insufficient funds for gas * price + value: balance 0, tx cost 21000", Some(Unaffordable)),
+            ("txpool is full", Some(TooCheap)),
             ("address already reserved", None),
             ("nonce too high", None),
         ];
@@ -168,7 +194,7 @@ mod tests {
         ];
         for (message, rebuff) in [&geth_and_reth[..], &erigon, &nethermind, &besu].concat() {
             assert_eq!(Rebuff::of(message), rebuff, "{message}");
-            assert!(!is_rate_limit(message) && !is_lag(message), "{message}");
+            assert!(!is_rate_limit(message) && !is_lag(message) && !is_lost(message), "{message}");
         }
     }
 

@@ -4,7 +4,7 @@ use alloy_primitives::{Address, U256};
 use alloy_sol_types::SolCall;
 
 use crate::assets::Token;
-use crate::contract::{Erc20, HedgedSwap};
+use crate::contract::{Erc20, Erc721, HedgedSwap};
 use crate::part::calls;
 use crate::send::gas::{Gas, TokenLock};
 use crate::send::outbox::{Order, Outbox};
@@ -38,14 +38,20 @@ impl Approvals {
         if held < amount {
             return Err(Error::ShortOfToken { account: owner, token, held, needed: amount });
         }
+        // Another deal's approval that is on its way will overwrite the allowance, and its lock may use it up.
+        let is_changing = outbox
+            .pending()
+            .any(|pending| pending.to == Some(token) || (pending.to == lock.to && may_pull(pending)));
         let amounts = match asset {
             Token::Coin => return Ok(None),
-            Token::Item(_, id) => vec![id],
+            Token::Item(_, id) => {
+                let approved = rpc.view(token, &Erc721::getApprovedCall { id }).await;
+                if approved.is_ok_and(|approved| approved == spender) && !is_changing {
+                    return Ok(None);
+                }
+                vec![id]
+            }
             Token::Fungible(_) => {
-                // Another deal's approval that is on its way will overwrite the allowance, and its lock may use it up.
-                let is_changing = outbox
-                    .pending()
-                    .any(|pending| pending.to == Some(token) || (pending.to == lock.to && may_pull(pending)));
                 let allowance = rpc.view(token, &Erc20::allowanceCall { owner, spender }).await?;
                 if allowance >= amount && !is_changing {
                     return Ok(None);

@@ -8,7 +8,7 @@ from snekmate.tokens import erc721
 
 initializes: ownable
 initializes: erc721[ownable := ownable]
-exports: (erc721.ownerOf, erc721.balanceOf, erc721.approve, erc721.safeTransferFrom)
+exports: (erc721.ownerOf, erc721.balanceOf, erc721.approve, erc721.getApproved, erc721.safeTransferFrom)
 
 is_paused: bool
 

@@ -33,6 +33,8 @@ pub struct Service {
     pub finality_lag: u64,
     /// The height at which its node has stalled.
     pub stalled_at: Option<u64>,
+    /// Whether its index of logs is stuck, so that every query finds none.
+    pub hides_logs: bool,
     /// The `Authorization` header that it demands.
     pub authorization: Option<&'static str>,
     /// Requests that hold this text wait, for as long as it is set.
@@ -52,6 +54,8 @@ pub enum Mishap {
     Limit,
     /// It reaches the node, and its answer is status 502.
     LostAnswer,
+    /// It reaches the node, and is then refused in these words.
+    LateRefusal(&'static str),
 }
 
 /// A running endpoint. It stops serving when dropped.
@@ -205,9 +209,10 @@ async fn serve(State(inner): State<Arc<Inner>>, headers: HeaderMap, Json(request
         }
         _ => inner.answer(&service, method, request["params"].clone()).await,
     };
-    match answer {
-        Ok(answer) if !matches!(mishap, Some(Mishap::LostAnswer)) => Json(answer).into_response(),
-        _ => StatusCode::BAD_GATEWAY.into_response(),
+    match (answer, mishap) {
+        (Err(_), _) | (_, Some(Mishap::LostAnswer)) => StatusCode::BAD_GATEWAY.into_response(),
+        (_, Some(Mishap::LateRefusal(message))) => Json(refusal(message)).into_response(),
+        (Ok(answer), _) => Json(answer).into_response(),
     }
 }
 
@@ -215,6 +220,7 @@ impl Inner {
     async fn answer(&self, service: &Service, method: &str, mut params: Value) -> Result<Value> {
         let head = service.stalled_at.unwrap_or(self.node.height().await?);
         match method {
+            "eth_getLogs" if service.hides_logs => return Ok(json!({ "result": [] })),
             "eth_getLogs" => {
                 let span = number(&params[0]["toBlock"]).zip(number(&params[0]["fromBlock"]));
                 if span.zip(service.log_range).is_some_and(|((to, from), most)| to - from >= most) {

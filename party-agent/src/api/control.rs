@@ -14,6 +14,7 @@ use super::{backup::back_up, lookup::Lookup, payment, reload::ConfigFile, source
 use crate::{
     Home,
     driver::peers::Peers,
+    engine::health,
     engine::{
         chains::{ChainState, Slot},
         messages::{self, Payment, Proposal, Reply},
@@ -34,13 +35,13 @@ pub(crate) struct Control {
 
 fn status(machine: &Machine) -> api::GetStatusResponse {
     let book = &machine.book;
-    let chain_status = |chain: &ChainState| api::ChainStatus {
+    let chain_status = |(slot, chain): (Slot, &ChainState)| api::ChainStatus {
         name: chain.name.clone(),
         id: chain.info.as_ref().map(|info| hex::encode(&info.id)).unwrap_or_default(),
         account: chain.info.as_ref().map(|info| hex::encode(&info.account)).unwrap_or_default(),
         height: chain.head.map_or(0, |head| head.height),
         time_ms: chain.head.map_or(0, |head| head.tip_ms),
-        problem: chain.problem(chain.present_ms(book.now_ms)).unwrap_or_default(),
+        problem: health::chain_fault(book, slot).or_else(|| chain.problem(0)).unwrap_or_default(),
     };
     let refusal = book.check_capacity().err().map(|refusal| refusal.to_string());
     api::GetStatusResponse {
@@ -49,7 +50,7 @@ fn status(machine: &Machine) -> api::GetStatusResponse {
         problem: refusal.or_else(|| machine.faults().into_iter().next()).unwrap_or_default(),
         live_deals: book.deals.len() as u32,
         missed_deadlines: book.missed_deadlines,
-        chains: book.chains.iter().map(chain_status).collect(),
+        chains: book.chains.slots().zip(book.chains.iter()).map(chain_status).collect(),
     }
 }
 

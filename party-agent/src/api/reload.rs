@@ -19,6 +19,9 @@ pub trait ConfigFile: Send + Sync + 'static {
     /// Reads the file again. The result also names each setting that has changed and needs a restart.
     fn read(&self) -> Result<(Config, Vec<String>), String>;
 
+    /// Notes that what was last read is now in force.
+    fn adopt(&self);
+
     /// Writes into a backup's folder a configuration that runs from there, and every file that it names.
     /// `with_passwords` is false if the backup must not open by itself.
     fn copy_into(&self, folder: &Path, with_passwords: bool) -> Result<(), String>;
@@ -48,7 +51,8 @@ impl Reloader {
     async fn try_reload(&self) -> Result<Vec<String>, Refusal> {
         let bad = |why: String| Refusal::bad(format!("{why}\nThe old configuration stays in force."));
         let file = self.file.clone().ok_or_else(|| Refusal::bad("this agent was not started from a file"))?;
-        let (config, unapplied) = elsewhere(move || file.read()).await?.map_err(bad)?;
+        let read = file.clone();
+        let (config, unapplied) = elsewhere(move || read.read()).await?.map_err(bad)?;
         let checked = config.clone();
         let check = move |machine: &crate::machine::Machine| {
             checked.check_with(machine.book.chains.iter().map(|chain| &chain.name[..]))?;
@@ -61,6 +65,7 @@ impl Reloader {
         }
         self.peers.configure(&config);
         self.handle.ask(Request::Reload(Box::new(config))).await?;
+        file.adopt();
         Ok(unapplied
             .iter()
             .map(|setting| format!("the change to `{setting}` takes effect at the next start"))

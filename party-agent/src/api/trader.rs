@@ -138,14 +138,17 @@ impl TraderService for Trader {
         self.lookup.handle.ask(messages::Request::Diagnose).await?;
         let is_resuming = request.get_ref().resume;
         let count = move |Machine { book, .. }: &Machine| {
-            if book.unrecovered() > 0 && !is_resuming {
-                return Err(Refusal::Unrecovered);
+            if !is_resuming {
+                book.check_recovered()?;
+                (!book.is_surveying).then_some(()).ok_or(Refusal::TooSoon)?;
             }
             // One that is still offered and being written has the agent's signature on its way out.
             let is_live = |phase, is_writing| {
                 matches!(phase, Phase::Signed | Phase::Active) || (phase == Phase::Offered && is_writing)
             };
-            Ok(book.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count() as u32)
+            Ok::<_, Refusal>(
+                book.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count() as u32,
+            )
         };
         Ok(Response::new(api::DrainResponse { live_deals: self.lookup.handle.read(count).await?? }))
     }

@@ -92,7 +92,7 @@ impl Node {
             }
             Task::Watch(contract) => self.chain.watch(&contract),
             Task::Brief(contract, preparation) => self.chain.brief(&contract, &preparation),
-            Task::HoldBack(contract, is_held) => self.chain.hold_back(&contract, is_held),
+            Task::WantLock(contract, is_wanted) => self.chain.want_lock(&contract, is_wanted),
             Task::Forget(contract) => self.chain.forget(&contract),
             Task::NoteDisclosed(contract, action) => self.chain.note_disclosed(&contract, action),
             Task::AskPresent(question) => {

@@ -47,7 +47,6 @@ pub(crate) async fn keep_current(handle: &Handle, health: &Health, shutdown: &Ca
         shutdown.run_until_cancelled(tokio::time::sleep(period)).await;
         period = (period * 2).min(PERIOD);
     }
-    log_stakes(handle).await;
 }
 
 fn set_gauges(book: &Book, faults: usize) {
@@ -59,12 +58,12 @@ fn set_gauges(book: &Book, faults: usize) {
     counter!("earnest_agent_missed_deadlines_total").absolute(book.missed_deadlines);
     PREMIUMS.into_iter().for_each(|total| add_premium(total, 0.0));
     let mut nearest = f64::INFINITY;
-    for chain in book.chains.iter() {
-        let present_ms = chain.present_ms(book.now_ms);
+    for slot in book.chains.slots() {
+        let (chain, present_ms) = (&book.chains[slot], health::present_ms(book, slot));
         let lag_ms = chain.head.map_or(0, |head| present_ms.saturating_sub(head.tip_ms));
         gauge!("earnest_agent_block_lag_seconds", "chain" => chain.name.clone()).set(lag_ms as f64 / 1e3);
         gauge!("earnest_agent_chain_usable", "chain" => chain.name.clone())
-            .set(u8::from(chain.fault(present_ms).is_none()));
+            .set(u8::from(health::chain_fault(book, slot).is_none()));
         if let Some((at_ms, _)) = chain.timers.first() {
             nearest = nearest.min(at_ms.saturating_sub(present_ms) as f64 / 1e3);
         }

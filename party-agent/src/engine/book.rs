@@ -58,6 +58,9 @@ pub(crate) struct Book {
     pub(crate) is_draining: bool,
     /// How many deals hold this key's money and are not in the book. What they still need is unknown.
     pub(crate) strays: usize,
+    /// Whether a chain is being searched for such deals, and a chain whose node answers and has failed that search.
+    pub(crate) is_surveying: bool,
+    pub(crate) unsurveyed: Option<Slot>,
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
     pub(crate) missed_deadlines: u64,
@@ -86,6 +89,8 @@ impl Book {
             disk_trouble: None,
             is_draining: false,
             strays: 0,
+            is_surveying: false,
+            unsurveyed: None,
             unsent: 0,
             missed_deadlines: 0,
             effects: Vec::new(),
@@ -208,6 +213,15 @@ impl Book {
         self.strays + self.damaged.len()
     }
 
+    /// Refuses to promise money while deals that are not in the book may need it.
+    pub(crate) fn check_recovered(&self) -> Result<(), Refusal> {
+        match self.unsurveyed {
+            _ if self.unrecovered() > 0 => Err(Refusal::Unrecovered),
+            Some(slot) => Err(self.chains[slot].unavailable("it could not be searched for this key's deals")),
+            None => Ok(()),
+        }
+    }
+
     /// A deal's claim on the agent's time. A call to a chain that takes few at once counts for more.
     pub(crate) fn load_of(&self, deal: &Trade) -> Load {
         let bound_ms = deal.slots().map(|slot| self.chains[slot].inclusion_bound_ms()).max().unwrap_or(0);
@@ -316,6 +330,7 @@ impl Book {
             if matches!(deal.phase, Phase::Signed | Phase::Active) {
                 funds::reserve_as_promised(deal, &mut self.chains);
                 self.count_load(id);
+                self.count_exposure(id);
             }
             self.touch(id);
         }

@@ -8,7 +8,7 @@ use std::{
 use earnest_core::{Amount, Clock, ContractId, DealId, Party, Step, Terms, fold_name};
 use earnest_link::{ChainError, ChainInfo, Head};
 
-use super::{fit::Fit, outbox::Outbox, purse::Purse};
+use super::{fit::Fit, outbox::Outbox, purse::Purse, streak::Streak};
 use crate::refusal::Refusal;
 
 /// A chain's place in the agent's configuration, as against its place in a deal.
@@ -33,6 +33,9 @@ pub(crate) struct ChainState {
     pub(crate) error: Option<ChainError>,
     /// The deals in which a reorg has undone a call that the agent relies on.
     pub(crate) shaken: Vec<DealId>,
+    /// How its node has taken calls, and requests for the time.
+    pub(crate) sends: Streak,
+    pub(crate) questions: Streak,
     /// Whether the user allows it to be another chain than before, until its node is first accepted.
     pub(crate) may_forget: bool,
     /// Whether a new block has been seen to arrive. Until then the node may have stalled long ago.
@@ -59,6 +62,8 @@ impl ChainState {
             head: None,
             error: None,
             shaken: Vec::new(),
+            sends: Streak::default(),
+            questions: Streak::default(),
             may_forget: false,
             ticking: false,
             anchor: None,
@@ -73,6 +78,9 @@ impl ChainState {
     /// Takes a new head, and returns whether anything about the chain has changed.
     pub(crate) fn advance(&mut self, head: Head, now_ms: u64) -> bool {
         let was_down = self.error.take().is_some();
+        if was_down {
+            (self.sends, self.questions) = Default::default();
+        }
         // The head of a node that lags must not undo what was already seen.
         if self.head.is_some_and(|seen| head.height <= seen.height && head.tip_ms <= seen.tip_ms) {
             return was_down;
@@ -140,7 +148,7 @@ impl ChainState {
     fn reorg(&self) -> Option<String> {
         let deal = self.shaken.first()?;
         Some(format!(
-            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is mined again, restart the agent"
+            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is confirmed again, restart the agent"
         ))
     }
 

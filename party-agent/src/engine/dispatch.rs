@@ -167,6 +167,7 @@ impl Dispatch {
         };
         check.awaited.retain(|&awaited| awaited != slot);
         let chain = &mut book.chains[slot];
+        chain.questions.note(&time_ms, book.now_ms);
         match time_ms {
             Ok(time_ms) => {
                 chain.learn_time(time_ms, book.now_ms);
@@ -270,7 +271,7 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
     let mut with_this = deal.sent_out;
     with_this.add(action);
     let is_sound =
-        |slot| check.answered.contains(&slot) && !reorgs::is_shaken(book, slot, deal.agreement.id());
+        |slot| check.answered.contains(&slot) && !reorgs::is_shaken(&book.chains, slot, deal.agreement.id());
     let may_go = match queued.gate {
         Gate::Lock if timings.iter().any(|timing| timing.reach.is_none()) => return Verdict::Drop,
         Gate::Lock => {
@@ -288,6 +289,12 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
                 let lands_ms = present_ms.saturating_add(book.chains[link.slot].inclusion_bound_ms());
                 is_sound(link.slot) && lands_ms <= deadline_ms
             })
+        }
+        // A soft chain's client would have seen the secret in the pool, so the last send may never have arrived.
+        Gate::Repeat if deal.agreement.rules.is_soft(queued.call.contract.id) => {
+            let lands_ms = present_ms.saturating_add(book.chains[slot].inclusion_bound_ms());
+            let is_current = deal.timing_of(queued.call.contract.id, &timings).reach.is_some();
+            is_current && is_sound(slot) && lands_ms <= deadline_ms
         }
         // Another chain's clock, which may run ahead, is no reason to give up on a secret that is out.
         Gate::Repeat => check.latest_ms.get(&slot).is_some_and(|&time_ms| time_ms < deadline_ms),
@@ -317,6 +324,7 @@ pub(crate) fn sent(
     refusals: &Result<Vec<Option<String>>, ChainError>,
 ) {
     book.chains[slot].outbox.freed(lane);
+    book.chains[slot].sends.note(refusals, book.now_ms);
     let lost_ms = book.chains[slot].lost_ms(book.now_ms);
     for (place, call) in calls.iter().enumerate() {
         let deal = call.contract.agreement.id();

@@ -3,7 +3,7 @@
 use earnest_core::{DealId, Step};
 use earnest_proto::agent::v1::Phase;
 
-use super::{book::Book, recovery::Survey, trade::Trade};
+use super::{book::Book, chains::Slot, recovery::Survey, streak::Streak, trade::Trade};
 use crate::store::tables::id_in;
 
 /// "deal 1234…", or "deal 1234… and 2 more".
@@ -29,6 +29,26 @@ fn signed_with_another_wallet(book: &Book) -> impl Iterator<Item = DealId> {
         .take_while(move |_| has_wallet)
         .filter(is_foreign)
         .map(|deal| deal.agreement.id())
+}
+
+/// The time by which to judge a chain's node. One that lags steadily agrees with itself, so this asks the other
+/// chains of the deal that is due next there. A deal that doubts the node is always due.
+pub(crate) fn present_ms(book: &Book, slot: Slot) -> u64 {
+    let next = book.chains[slot].timers.first().and_then(|(_, id)| book.deals.get(id));
+    let others = next.filter(|deal| deal.phase == Phase::Active).into_iter().flat_map(|deal| deal.slots());
+    book.chains.present_ms(others.chain([slot]), book.now_ms)
+}
+
+/// Why a chain's node does not serve the agent, if it does not.
+pub(crate) fn chain_fault(book: &Book, slot: Slot) -> Option<String> {
+    let chain = &book.chains[slot];
+    let recent_ms = chain.inclusion_bound_ms().saturating_add(chain.block_interval_ms()).saturating_mul(2);
+    let since_ms = book.now_ms.saturating_sub(recent_ms);
+    let failing = |streak: &Streak, what: &str| Some(format!("{what}: {}", streak.failure_since(since_ms)?));
+    chain
+        .fault(present_ms(book, slot))
+        .or_else(|| failing(&chain.sends, "its node takes no calls"))
+        .or_else(|| failing(&chain.questions, "its node does not tell its time"))
 }
 
 /// Each way in which the agent is not doing its job, with its remedy.
@@ -58,9 +78,9 @@ pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
     if book.chains.iter().len() == 0 {
         faults.push("the configuration has no chain".into());
     }
-    for chain in book.chains.iter() {
-        let fault = chain.fault(chain.present_ms(book.now_ms));
-        faults.extend(fault.map(|why| format!("chain {} cannot be used: {why}", chain.name)));
+    for slot in book.chains.slots() {
+        let fault = chain_fault(book, slot).or_else(|| survey.trouble(book, slot));
+        faults.extend(fault.map(|why| format!("chain {} cannot be used: {why}", book.chains[slot].name)));
     }
     faults
 }

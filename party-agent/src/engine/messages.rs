@@ -182,7 +182,7 @@ pub(crate) enum Task {
     Fetch(Vec<Contract>),
     Watch(Contract),
     Brief(Contract, Preparation),
-    HoldBack(Contract, bool),
+    WantLock(Contract, bool),
     Forget(Contract),
     NoteDisclosed(Contract, Action),
     AskPresent(Question),

@@ -16,5 +16,6 @@ pub(crate) mod preparations;
 pub(crate) mod purse;
 pub(crate) mod recovery;
 pub(crate) mod reorgs;
+pub(crate) mod streak;
 pub(crate) mod trade;
 pub(crate) mod workload;

@@ -12,6 +12,7 @@ use super::{
     funds, glimpses,
     messages::{Effect, Purpose},
     outbox::{Gate, Queued},
+    reorgs,
     trade::{InFlight, Trade, Writing},
 };
 use crate::{
@@ -84,7 +85,7 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
             return book.set_phase(id, Phase::Active);
         }
         (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return book.set_phase(id, phase),
-        (Phase::Active, _) if deal.is_over(&timings) => {
+        (Phase::Active, _) if deal.is_over(&timings) && !reorgs::has_false_history(chains, deal) => {
             if (0..deal.history.states().len()).any(|contract| deal.is_left_to_other(contract, &timings)) {
                 deal.problem =
                     "the other party has not collected what fell to it; nothing there is yours".into();
@@ -99,7 +100,10 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
         // A declined offer stays until its start, so that the proposer hears the answer.
         (Phase::Rejected, _) if !deal.has_signed() && !has_expired => {}
         (Phase::Finished | Phase::Expired | Phase::Rejected, _) => return end(book, id, round),
-        (Phase::Active, _) => act(book, id, &timings, round),
+        (Phase::Active, _) => {
+            reorgs::review_locks(book, id, &timings);
+            act(book, id, &timings, round);
+        }
         _ => {}
     }
     book.set_timers(id, |deal, place, chains| next_timer(deal, place, timings[place], chains));

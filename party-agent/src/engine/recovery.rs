@@ -27,6 +27,8 @@ use crate::{
 
 /// How long to wait before a survey that failed is made again.
 const SURVEY_PAUSE_MS: u64 = 5000;
+/// How long a survey may take before the agent counts as unhealthy.
+pub(crate) const SURVEY_PATIENCE_MS: u64 = 5000;
 
 /// Puts the stored deals in the book, and asks the chains for their calls. `forget` has the names of the chains
 /// that the user has given up.
@@ -50,6 +52,13 @@ pub(crate) fn rewind_checkpoints(
     checkpoints: &BTreeMap<String, Checkpoint>,
     forget: &[String],
 ) {
+    let is_known = |name: &str| {
+        book.chains.find(name).is_some()
+            || checkpoints.keys().any(|known| fold_name(known) == fold_name(name))
+    };
+    for name in forget.iter().filter(|name| !is_known(name)) {
+        tracing::warn!("--forget-chain {name} names no chain that this agent has or has had");
+    }
     for (name, checkpoint) in checkpoints {
         if book.chains.find(name).is_none()
             && forget.iter().any(|forgotten| fold_name(forgotten) == fold_name(name))
@@ -169,6 +178,10 @@ struct ChainSurvey {
     /// The last block that the disk knew of. A deal that it lacks was played after that.
     after: Option<u64>,
     progress: Progress,
+    /// When it was last asked, by the monotonic clock.
+    asked_ms: u64,
+    /// Why the last try failed, if it did.
+    failure: Option<ChainError>,
     /// Whether the disk has the chain's identity.
     is_pinned: bool,
     /// A block that the agent relies on, and that the disk has yet to be told of.
@@ -180,6 +193,8 @@ impl ChainSurvey {
         Self {
             after: checkpoint.and_then(|checkpoint| checkpoint.block).map(|(height, _)| height),
             progress: Progress::Wanted { from_ms: 0 },
+            asked_ms: 0,
+            failure: None,
             is_pinned: checkpoint.is_some(),
             unwritten: None,
         }
@@ -228,6 +243,32 @@ impl Survey {
         self.chains.iter().any(|chain| matches!(chain.progress, Progress::Asked { .. }))
     }
 
+    /// Why nothing is known of the deals that the disk lacks on a chain, if that has lasted.
+    pub(crate) fn trouble(&self, book: &Book, slot: Slot) -> Option<String> {
+        let (own, search) = (&self.chains[slot.0], "the search for deals that the data folder lacks");
+        let is_slow = matches!(own.progress, Progress::Asked { .. })
+            && book.now_ms >= own.asked_ms.saturating_add(SURVEY_PATIENCE_MS);
+        let failed = own.failure.as_ref().map(|error| format!("{search} has failed: {error}"));
+        failed.or_else(|| is_slow.then(|| format!("{search} has not ended")))
+    }
+
+    /// Tells the book whether any deal may be missing from it.
+    pub(crate) fn inform(&self, book: &mut Book) {
+        book.strays = self.strays(book).count();
+        book.is_surveying = self.is_asking();
+        book.unsurveyed = book
+            .chains
+            .slots()
+            .find(|slot| self.chains[slot.0].failure.is_some() && book.chains[*slot].error.is_none());
+    }
+
+    /// Has a search that failed made again at the next block, since the node is back.
+    pub(crate) fn reconnected(&mut self, slot: Slot) {
+        if let Progress::Wanted { from_ms } = &mut self.chains[slot.0].progress {
+            *from_ms = 0;
+        }
+    }
+
     pub(crate) fn note_ended(&mut self, id: DealId) {
         self.played.remove(&id);
         if self.is_asking() {
@@ -249,7 +290,7 @@ impl Survey {
         let own = &mut self.chains[slot.0];
         own.unwritten = landmark.or(own.unwritten);
         if matches!(own.progress, Progress::Wanted { from_ms } if from_ms <= book.now_ms) {
-            own.progress = Progress::Asked { again: false };
+            (own.progress, own.asked_ms) = (Progress::Asked { again: false }, book.now_ms);
             book.ask(slot, Task::Survey { after: own.after, known: known_deals(book) });
         }
         self.write_checkpoint(book, slot);
@@ -279,6 +320,7 @@ impl Survey {
             (Ok(_), _) => Progress::Wanted { from_ms: 0 },
             (Err(_), _) => Progress::Wanted { from_ms: book.now_ms.saturating_add(SURVEY_PAUSE_MS) },
         };
+        own.failure = found.as_ref().err().cloned();
         let strays_before = self.strays(book).count();
         let is_new = |remnant: &Remnant| !self.ended_meanwhile.contains(&remnant.deal);
         for remnant in found.into_iter().flatten().filter(is_new) {

@@ -56,6 +56,8 @@ pub(crate) struct Trade {
     // The rest is not stored.
     /// The contracts that the agent's own lock can no longer reach.
     pub(crate) voided: Set,
+    /// The contracts whose clients have been told that the agent wants its lock there.
+    pub(crate) wanted_locks: Set,
     pub(crate) links: Vec<Link>,
     /// Whether one of its chains is missing from the configuration.
     pub(crate) lacks_chain: bool,
@@ -167,6 +169,7 @@ impl Trade {
             preparations: Vec::new(),
             references: Vec::new(),
             voided: Set::default(),
+            wanted_locks: Set::default(),
             is_unattended: false,
             links: Vec::new(),
             lacks_chain: false,
@@ -260,6 +263,17 @@ impl Trade {
 
     pub(crate) fn is_synced(&self) -> bool {
         !self.lacks_chain && self.links.iter().all(|link| link.is_synced)
+    }
+
+    /// The names of the chains whose calls the history may lack.
+    pub(crate) fn unread_chains(&self) -> Vec<&str> {
+        let is_read = |chain: &usize| self.links.iter().any(|link| link.chain == *chain && link.is_synced);
+        let chains = self.agreement.rules.chains_of(self.me).into_iter();
+        let unread = chains.filter(|chain| !is_read(chain) && !self.forgotten.contains(chain));
+        unread
+            .filter(|_| self.has_signed() && !self.phase.is_final())
+            .map(|chain| self.chain_name(chain))
+            .collect()
     }
 
     /// Whether the agent only collects what it can: the deal can no longer go through, or nothing shows that the

@@ -9,7 +9,7 @@ use earnest_core::{Agreement, DealId, is_terms_signature};
 use earnest_proto::{agent::v1::Phase, fixed, open_terms};
 
 use super::{
-    policy::{caps, terms},
+    policy::terms,
     secrets,
     signing::{self, Intent, Origin, Signing},
     unbacked, vet,
@@ -323,7 +323,7 @@ fn judge(book: &mut Book, deal: &Trade) -> Result<Verdict, Refusal> {
     if let Err(why) = terms::check(policy, book, deal) {
         return Ok(Verdict::Wait(Some(why)));
     }
-    if let Some(why) = unbacked::make_room(book, |book| caps::excess(book, deal)) {
+    if let Some(why) = unbacked::make_room_under_caps(book, deal) {
         return Ok(Verdict::Capped(why));
     }
     if book.has_stranger(deal) {

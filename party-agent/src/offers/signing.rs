@@ -148,6 +148,10 @@ impl Signing {
         }
         match spending {
             _ if !heights.is_empty() => self.unfunded.push((spending, heights)),
+            // A deal that the disk has forgotten may need the same money.
+            Spending::Signature(_) | Spending::Payment(..) if book.is_surveying => {
+                self.unfunded.push((spending, heights))
+            }
             // No compliant party calls a contract before all have signed, and looking for a call from long ago
             // would keep some chains from telling of the live deals.
             Spending::Signature(id) => {
@@ -155,8 +159,9 @@ impl Signing {
                 book.effects.push(Effect::CheckUntouched(id, contracts));
             }
             Spending::Payment(ticket, payment) => {
-                let set_aside =
-                    funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount);
+                let set_aside = book.check_recovered().and_then(|()| {
+                    funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount)
+                });
                 book.reply(ticket, set_aside.map(|()| Reply::Done));
             }
             Spending::Bid(ticket, id, amount) => {
@@ -193,6 +198,13 @@ impl Signing {
                 Some(refusal) => self.refuse(book, spending, refusal.clone()),
                 None => self.fund(book, spending, heights),
             }
+        }
+    }
+
+    /// Goes on with whatever has waited for the search for forgotten deals.
+    pub(crate) fn go_on(&mut self, book: &mut Book) {
+        for (spending, heights) in std::mem::take(&mut self.unfunded) {
+            self.fund(book, spending, heights);
         }
     }
 
@@ -320,11 +332,9 @@ fn commit(book: &mut Book, id: DealId, intent: Intent) -> Result<[u8; 64], Refus
         return Err(Refusal::wrong_phase(deal.phase, "accepted"));
     }
     vet(book, deal)?;
+    book.check_recovered()?;
     unbacked::make_way_for(book, id)?;
     let deal = book.deal(id)?;
-    if book.strays > 0 {
-        return Err(Refusal::Unrecovered);
-    }
     let load = book.load_of(deal);
     if !book.workload.has_room(load, book.config.max_calls_per_second) {
         return Err(Refusal::Overloaded(

@@ -57,13 +57,21 @@ fn revoke_oldest(book: &mut Book) -> bool {
 }
 
 /// Revokes deals, as far as it may, until nothing is `lacking`, and returns what still is.
-pub(crate) fn make_room<T>(book: &mut Book, lacking: impl Fn(&Book) -> Option<T>) -> Option<T> {
+fn make_room<T>(book: &mut Book, lacking: impl Fn(&Book) -> Option<T>) -> Option<T> {
     loop {
         let lack = lacking(book)?;
         if !revoke_oldest(book) {
             return Some(lack);
         }
     }
+}
+
+/// Returns the cap that a new deal would still go over, if any. Nothing is revoked for one that could not fit anyhow.
+pub(crate) fn make_room_under_caps(book: &mut Book, deal: &Trade) -> Option<String> {
+    caps::excess(book, deal)?;
+    let revocable = book.awaiting_deposit.iter().filter(|(_, unbacked)| !unbacked.deposits_first);
+    let revocable: Vec<&Trade> = revocable.filter_map(|(&id, _)| book.deal(id).ok()).collect();
+    caps::excess_without(book, deal, &revocable).or_else(|| make_room(book, |book| caps::excess(book, deal)))
 }
 
 /// Frees the money and time that a deal in the book needs. If they may yet be freed, it is to be tried again.

@@ -54,7 +54,7 @@ fn worst_case(deal: &Trade) -> api::WorstCase {
     }
 }
 
-fn money(history: &History) -> Vec<String> {
+fn money(history: &History, unread: &[&str]) -> Vec<String> {
     let rules = history.rules();
     let lines = history.locks().into_iter().map(|lock| {
         let what = if lock.premium { "premium of " } else { "" };
@@ -73,7 +73,9 @@ fn money(history: &History) -> Vec<String> {
             rules.chain_name(lock.contract)
         )
     });
-    let lines: Vec<String> = lines.collect();
+    let unknown =
+        |chain| format!("what is locked on {chain} is not known, since the agent has not read that chain");
+    let lines: Vec<String> = lines.chain(unread.iter().map(unknown)).collect();
     if lines.is_empty() { vec!["nothing has been locked".into()] } else { latest(lines) }
 }
 
@@ -90,8 +92,11 @@ fn premium_reasons(history: &History, me: usize) -> Vec<String> {
 /// What happens next, and the chain time by which it does.
 fn next(snapshot: &Snapshot, rules: &Rules) -> (String, u64) {
     let (deal, clock) = (&snapshot.deal, snapshot.deal.agreement.clock());
-    let end_ms = clock.end_of(rules.closing_step());
+    let (end_ms, unread) = (clock.end_of(rules.closing_step()), deal.unread_chains());
     match deal.phase {
+        Phase::Active if !unread.is_empty() => {
+            (format!("the agent must read {}, where a deadline may be near", unread.join(" and ")), 0)
+        }
         Phase::Offered => ("you accept or reject it".into(), clock.start_ms),
         Phase::Signed => {
             let missing = (0..deal.signatures.len()).filter(|&party| deal.signatures[party].is_none());
@@ -135,7 +140,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
     let (terms, rules, clock) = (&deal.agreement, &deal.agreement.rules, deal.agreement.clock());
     let named = |lines: Vec<String>| lines.iter().map(|line| snapshot.in_own_names(line)).collect();
     let mut summary = deal.summary();
-    summary.problem = snapshot.chain_problem.clone().unwrap_or(summary.problem);
+    summary.problem = snapshot.problem().unwrap_or(summary.problem);
     let signer = |party: usize| api::Signer {
         name: rules.name(party).into(),
         key: hex::encode(terms.keys[party]),
@@ -163,7 +168,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
         signers: (0..terms.keys.len()).map(signer).collect(),
         legs: legs(deal),
         worst_case: Some(worst_case(deal)),
-        money: named(money(&history)),
+        money: named(money(&history, &deal.unread_chains())),
         next: snapshot.in_own_names(&next),
         next_by_ms,
         premium_reasons: named(premium_reasons(&history, deal.me)),

@@ -5,7 +5,7 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use earnest_core::{Amount, Deal, History, Party, Rules};
+use earnest_core::{Amount, Deal, History, Party, Rules, fold_name};
 use earnest_proto::agent::v1 as api;
 
 use crate::engine::{book::Book, chains::Timing, trade::Trade};
@@ -82,6 +82,17 @@ impl Snapshot {
         }
     }
 
+    /// Why what is shown of the deal may not be all, if it may not.
+    pub(crate) fn problem(&self) -> Option<String> {
+        let unread = self.deal.unread_chains();
+        let partial = format!("the agent has not read {}, so this may not be all", unread.join(" and "));
+        match &self.chain_problem {
+            problem if unread.is_empty() => problem.clone(),
+            Some(problem) => Some(format!("{partial}; {problem}")),
+            None => Some(partial),
+        }
+    }
+
     /// The user's own name for a party. The proposer's name for a stranger proves nothing, and is marked so.
     pub(crate) fn name(&self, party: Party) -> String {
         let stranger = || format!("{} (stranger)", self.deal.agreement.rules.name(party));
@@ -90,7 +101,11 @@ impl Snapshot {
 
     /// The same, but "you" for the user.
     pub(crate) fn label(&self, party: Party) -> String {
-        if party == self.deal.me { "you".into() } else { self.name(party) }
+        match self.name(party) {
+            _ if party == self.deal.me => "you".into(),
+            name if fold_name(&name) == "you" => format!("your peer “{name}”"),
+            name => name,
+        }
     }
 
     pub(crate) fn has_signed(&self, party: Party) -> bool {

@@ -39,6 +39,8 @@ pub(super) enum Kind {
     ReplacedBlocks,
     /// What is sent to a soft chain stays in its pool.
     FeeSpike,
+    /// A soft chain's confirmed calls are undone, and in the end are confirmed again.
+    DeepReorg,
 }
 
 impl Kind {
@@ -83,6 +85,7 @@ impl Kind {
             Self::Underpriced => "underpriced",
             Self::ReplacedBlocks => "replaced blocks",
             Self::FeeSpike => "fee spike",
+            Self::DeepReorg => "deep reorg",
         }
     }
 
@@ -151,7 +154,7 @@ impl Plan {
         };
         let count = rng.random_range(1..=3);
         let mut kinds: Vec<Kind> = Kind::ALL.choose_multiple(rng, count).copied().map(possible).collect();
-        kinds.extend(has_soft_chain.then_some(Kind::FeeSpike));
+        kinds.extend([Kind::FeeSpike, Kind::DeepReorg].into_iter().filter(|_| has_soft_chain));
         let mut plan = Self { timed: Vec::new(), aimed: Vec::new(), is_mild };
         for _ in 0..rng.random_range(1..=4) {
             let spread_ms = *[8000, 20_000, 8 * DELTA_MS].choose(rng).unwrap();

@@ -46,6 +46,8 @@ pub(super) struct Link {
     pub(super) delay_ms: u64,
     /// On a soft chain, how long what is sent waits in the pool.
     pub(super) stranding_ms: u64,
+    /// On a soft chain, whether the calls that the agent has relied on are in no confirmed block.
+    pub(super) is_reorganised: bool,
 }
 
 /// Transactions on their way to a node. They arrive whatever becomes of the process.
@@ -79,6 +81,8 @@ pub(super) struct Process {
     streams: Vec<Stream>,
     /// The contracts that each chain's client looks after.
     pub(super) watched: [Vec<Contract>; 2],
+    /// The deals that each chain's client has told of as shaken.
+    shaken: [Vec<DealId>; 2],
     /// Inputs that are on their way, each with when it comes by that clock.
     arriving: VecDeque<(u64, Input)>,
     tickets: u64,
@@ -121,6 +125,7 @@ impl Process {
             clock_ms: 0,
             streams,
             watched: Default::default(),
+            shaken: Default::default(),
             arriving: VecDeque::new(),
             tickets: 0,
             replies: BTreeMap::new(),
@@ -166,6 +171,7 @@ impl Process {
 
     /// Runs until there is nothing to do before time moves on.
     pub(super) fn run(&mut self, around: &mut Surroundings<'_>) {
+        (0..CHAINS.len()).for_each(|place| self.tell_of_reorg(place, around));
         for _ in 0..10_000 {
             for effect in self.machine.take_effects() {
                 self.perform(effect, around);
@@ -174,6 +180,17 @@ impl Process {
             self.machine.handle(self.clock_ms, input);
         }
         panic!("the machine spins while time stands still");
+    }
+
+    /// A client reads up to the tip before it tells the time, so the agent hears of a reorg before it sends anything.
+    fn tell_of_reorg(&mut self, place: usize, around: &Surroundings<'_>) {
+        let is_hit = around.links[place].is_reorganised && around.chains[place].is_soft;
+        let watched = self.watched[place].iter().filter(|_| is_hit);
+        let deals: Vec<DealId> = watched.map(|contract| contract.agreement.id()).collect();
+        if deals != self.shaken[place] {
+            self.machine.handle(self.clock_ms, Input::Chain(Slot(place), News::Shaken(deals.clone())));
+            self.shaken[place] = deals;
+        }
     }
 
     fn perform(&mut self, effect: Effect, around: &mut Surroundings<'_>) {
@@ -229,7 +246,7 @@ impl Process {
                     |own: &Contract| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id);
                 return self.watched[slot.0].retain(is_other);
             }
-            Task::Brief(..) | Task::HoldBack(..) | Task::NoteDisclosed(..) => return,
+            Task::Brief(..) | Task::WantLock(..) | Task::NoteDisclosed(..) => return,
             Task::AskPresent(question) if link.tells_no_time => {
                 News::Present { question, time_ms: Err(ChainError::Silent) }
             }
@@ -262,6 +279,11 @@ impl Process {
         let mut transactions = Vec::new();
         around.sent.extend_from_slice(calls);
         for call in calls {
+            let is_shaken = self.shaken.iter().any(|deals| deals.contains(&call.contract.agreement.id()));
+            assert!(
+                !is_shaken || call.call.action.funds().is_none(),
+                "it locks on a history that was undone"
+            );
             around.trace.note(
                 "send",
                 format_args!(

@@ -39,7 +39,9 @@ fn run_all(seeds: &Range<u64>) -> BTreeMap<&'static str, u64> {
 #[test]
 fn the_agent_keeps_its_money_on_soft_chains() {
     let counts = run_all(&(soft::FIRST_SEED..soft::FIRST_SEED + 300));
-    for kind in ["fee spike", "cancelled lock", "late lock", "recover", "glimpse", "PHASE_FINISHED"] {
+    for kind in
+        ["fee spike", "deep reorg", "cancelled lock", "late lock", "recover", "glimpse", "PHASE_FINISHED"]
+    {
         assert!(counts.contains_key(kind), "no run had a {kind}");
     }
 }

@@ -361,6 +361,7 @@ impl World {
             refuses_fees: is_on(Kind::Underpriced),
             delay_ms: left_ms(Kind::LateSends),
             stranding_ms: left_ms(Kind::FeeSpike),
+            is_reorganised: is_on(Kind::DeepReorg),
         }
     }
 

@@ -3,7 +3,10 @@
 //! Whatever has gathered is committed together. A write that fails is kept and tried again, in order, so the agent
 //! can play on through a full disk. Only a new deal is refused outright.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::{
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Arc, PoisonError, RwLock},
+};
 
 use redb::{Database, ReadTransaction, ReadableDatabase, StorageBackend, backends::InMemoryBackend};
 
@@ -20,13 +23,20 @@ pub(crate) trait Disk: Send {
     fn contents(&self) -> Option<Vec<u8>>;
 }
 
+/// redb panics at some kinds of damaged page. That is a failing disk like any other, and must be told as one.
+fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+    catch_unwind(AssertUnwindSafe(work))
+        .unwrap_or_else(|_| Err(redb::Error::Corrupted("restore a backup, or see `earnest recover`".into())))
+}
+
 /// Reads the database, from any thread. It holds none after a failure, until one can be opened again.
 #[derive(Clone)]
 pub(crate) struct Reader(Arc<RwLock<Option<Database>>>);
 
 impl Reader {
     fn with<T>(&self, work: impl FnOnce(&Database) -> Result<T, redb::Error>) -> Result<T, redb::Error> {
-        work(self.0.read().unwrap_or_else(PoisonError::into_inner).as_ref().ok_or(redb::Error::PreviousIo)?)
+        let database = self.0.read().unwrap_or_else(PoisonError::into_inner);
+        guarded(|| work(database.as_ref().ok_or(redb::Error::PreviousIo)?))
     }
 
     fn replace(&self, database: Option<Database>) {
@@ -59,7 +69,7 @@ fn load_copy(bytes: &[u8]) -> Result<Stored, redb::Error> {
 
 impl Writer {
     pub(crate) fn open(disk: Box<dyn Disk>) -> Result<(Self, Stored), redb::Error> {
-        let loaded = disk.open().and_then(|database| Ok((tables::load(&database)?, database)));
+        let loaded = guarded(|| disk.open().and_then(|database| Ok((tables::load(&database)?, database))));
         let (stored, database, trouble) = match loaded {
             Ok((stored, database)) => (stored, Some(database), None),
             Err(error @ redb::Error::Io(_)) => match disk.contents() {
@@ -103,7 +113,7 @@ impl Writer {
     /// Tries to write all that is queued, and returns what the engine is to hear of it.
     pub(crate) fn flush(&mut self) -> Vec<Input> {
         let mut news = Vec::new();
-        match self.commit() {
+        match guarded(|| self.commit()) {
             Ok(admitted) => {
                 if self.trouble.take().is_some() {
                     tracing::info!("the disk can be written again");
@@ -131,5 +141,37 @@ impl Writer {
             }
         }
         news
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    struct Rotten;
+
+    impl Disk for Rotten {
+        fn open(&self) -> Result<Database, redb::Error> {
+            panic!("a page of no known type")
+        }
+
+        fn contents(&self) -> Option<Vec<u8>> {
+            None
+        }
+    }
+
+    #[test]
+    fn a_panic_in_the_database_is_disk_trouble() {
+        assert!(matches!(Writer::open(Box::new(Rotten)), Err(redb::Error::Corrupted(_))));
+
+        let database = Database::builder().create_with_backend(InMemoryBackend::new()).unwrap();
+        let reader = Reader(Arc::new(RwLock::new(Some(database))));
+        assert!(matches!(reader.read::<()>(|_| panic!("the same")), Err(Refusal::Disk(_))));
+
+        let mut writer =
+            Writer { disk: Box::new(Rotten), reader, queue: Vec::new(), trouble: Some("full".into()) };
+        writer.push(Change::Save(Vec::new()), Purpose::Nothing);
+        assert!(writer.flush().is_empty());
+        assert_eq!((writer.queued(), writer.trouble().unwrap().contains("restore a backup")), (1, true));
     }
 }

@@ -115,3 +115,61 @@ async fn a_daemon_raises_its_limit_and_waits_out_a_lack_of_files() {
     let failures = metric(&metrics, "reason=\"accept_failed\"").await;
     assert!((1.0..=1.0 + 10.0 * began.elapsed().as_secs_f64()).contains(&failures), "{failures}");
 }
+
+/// One frame of HTTP/2.
+fn frame(kind: u8, flags: u8, stream: u32, payload: &[u8]) -> Vec<u8> {
+    [&(payload.len() as u32).to_be_bytes()[1..], &[kind, flags], &stream.to_be_bytes(), payload].concat()
+}
+
+/// Begins an offer of 500 kB, and sends all but its end.
+fn unfinished_offer(stream: u32) -> Vec<u8> {
+    let field = |name: &str, value: &str| {
+        [&[0, name.len() as u8], name.as_bytes(), &[value.len() as u8], value.as_bytes()].concat()
+    };
+    let fields = [
+        field(":method", "POST"),
+        field(":scheme", "http"),
+        field(":path", "/earnest.peer.v1.PeerService/Offer"),
+        field("content-type", "application/grpc"),
+    ];
+    let mut bytes = frame(1, 4, stream, &fields.concat());
+    bytes.extend(frame(0, 0, stream, &[&[0][..], &500_000u32.to_be_bytes()].concat()));
+    (0..31).for_each(|_| bytes.extend(frame(0, 0, stream, &[0; 16_000])));
+    bytes
+}
+
+/// Reads frames until the daemon has room for more on the connection, and returns how much. `None` if it has closed.
+async fn more_room(socket: &mut TcpStream) -> Option<usize> {
+    loop {
+        let mut head = [0; 9];
+        socket.read_exact(&mut head).await.ok()?;
+        let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+        socket.read_exact(&mut payload).await.ok()?;
+        if head[3] == 8 && head[5..] == [0; 4] {
+            return Some(u32::from_be_bytes(payload.try_into().unwrap()) as usize);
+        }
+    }
+}
+
+#[tokio::test]
+async fn offers_that_never_end_cannot_fill_the_agents_memory() {
+    let mut world = World::new().await;
+    world.deal().await;
+    let mut socket = TcpStream::connect(world.address(BOB, "listen")).await.unwrap();
+    socket.write_all(HTTP2_GREETING).await.unwrap();
+    let (mut sent, mut room) = (0, 65_535 + more_room(&mut socket).await.unwrap());
+    // Its settings, which widen each stream's window, hold once they are acknowledged.
+    socket.write_all(&frame(4, 1, 0, &[])).await.unwrap();
+    let flood = async {
+        for offer in (0..1000).map(|number| unfinished_offer(2 * number + 1)) {
+            while room < sent + offer.len() {
+                room += more_room(&mut socket).await?;
+            }
+            socket.write_all(&offer).await.ok()?;
+            sent += offer.len();
+        }
+        Some(())
+    };
+    assert!(flood.await.is_none() && (120 << 20..200 << 20).contains(&sent), "it took {sent} bytes");
+    swap_completes(&world).await;
+}

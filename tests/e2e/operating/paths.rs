@@ -88,6 +88,18 @@ fn a_changed_path_makes_no_key_and_no_folder() {
     assert_ne!(desk.makes_a_key("other"), other);
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn a_disk_that_is_not_mounted_gets_no_new_key() {
+    // A link to another file system stands for the mounted disk.
+    let (desk, disk) = (Desk::new(), tempfile::tempdir_in("/dev/shm").unwrap());
+    std::os::unix::fs::symlink(disk.path(), desk.path("work/disk")).unwrap();
+    let key = desk.makes_a_key("disk/alice");
+    fs::remove_file(desk.path("work/disk")).unwrap();
+    fs::create_dir(desk.path("work/disk")).unwrap();
+    desk.start("disk/alice").fails(2, &format!("last ran with the key {key}"));
+}
+
 #[test]
 fn a_first_start_refuses_only_what_is_surely_a_slip() {
     let desk = Desk::new();

@@ -65,7 +65,7 @@ async fn it_starts_follows_judges_and_shows_a_swap() {
 async fn it_takes_up_a_walk_away_after_a_restart_and_sees_it_through_to_the_last_timeout() {
     let mut pair = Pair::start().await;
     pair.deal_file = format!("unit = 'XBT'\nprice = {{ BTC = 1 }}\n{}", pair.deal_file);
-    let coordinator = pair.coordinator().await;
+    let mut coordinator = pair.coordinator().await;
     let listed = async || {
         let front = page(&coordinator, "").await;
         Some(front.split_once("deals/")?.1.chars().take_while(char::is_ascii_hexdigit).collect::<String>())

@@ -1,11 +1,14 @@
 //! Real agents on a real node. `.ci/bitcoin` runs these, and names the programs that they need.
 
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic, reason = "a test fails by panicking")]
+
 mod coordinator;
 mod demo;
 mod mishaps;
 mod pair;
 mod proxy;
 mod races;
+mod reorgs;
 mod wallet;
 
 use std::path::{Path, PathBuf};

@@ -28,6 +28,8 @@ pub(crate) const RIGHT: usize = 1;
 pub(crate) const FUNDS: Amount = Amount::from_int_btc(2);
 /// The changes of a swap that has completed, as [`Pair::changes`] gives them.
 pub(crate) const SWAPPED: [[i64; 2]; 2] = [[-50, 30], [50, -30]];
+/// A fee rate that no transaction pays.
+pub(crate) const NEVER: f64 = f64::MAX;
 const NAMES: [&str; 2] = ["alice", "bob"];
 const CHAINS: [&str; 2] = ["left", "right"];
 const BLOCK_S: u64 = 1800;

@@ -20,6 +20,8 @@ pub(crate) struct Ways {
     pub(crate) estimate: Option<u32>,
     /// Whether the node seems to run with `blocksonly`.
     pub(crate) is_deaf: bool,
+    /// What it says of its tip in place of the truth, as a node does that has started and has no peers yet.
+    pub(crate) stale_tip: Option<Value>,
 }
 
 pub(crate) struct Proxy {
@@ -37,6 +39,9 @@ async fn result(node: &Node, ways: &Mutex<Ways>, method: &str, params: &Value) -
     };
     let (withholds, first_kept, estimate) =
         ways.lock().map(|ways| (ways.withholds, ways.first_kept, ways.estimate)).unwrap();
+    if let Some(tip) = ways.lock().unwrap().stale_tip.clone().filter(|_| method == "getblockchaininfo") {
+        return Ok(tip);
+    }
     match (method, estimate) {
         ("sendrawtransaction", _) if ways.lock().unwrap().fails_sends => {
             ways.lock().unwrap().withheld.push(params[0].to_string());

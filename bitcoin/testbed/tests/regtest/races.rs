@@ -5,7 +5,10 @@ use earnest_bitcoin::probe::Leg;
 use earnest_core::{Action, Agreement};
 use serde_json::json;
 
-use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
+use crate::{
+    pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually},
+    proxy::Ways,
+};
 
 /// Plays on until a party has made its next transaction on a chain, which the node never gets. Its agent then stops.
 async fn seize_next(pair: &mut Pair, party: usize, chain: usize) -> String {
@@ -118,29 +121,62 @@ async fn a_timeout_that_is_dressed_as_an_escrow_does_not_displace_the_real_one()
     assert!(node.call("gettxout", json!([real, 0])).await.unwrap().is_null());
 }
 
+/// Makes blocks on both chains, and waits for no agent.
+async fn mine_empty(pair: &Pair, blocks: usize) {
+    for chain in std::iter::repeat_n(&pair.chains, blocks).flatten() {
+        chain.node.pass(1800).await.unwrap();
+        chain.node.mine_only(&[]).await.unwrap();
+    }
+}
+
+/// Confirms Bob's escrow, and has Alice's node go down as she answers it.
+async fn fail_to_redeem(pair: &Pair) {
+    let proxy = &pair.chains[RIGHT].proxies[ALICE];
+    proxy.ways().fails_sends = true;
+    pair.chains[RIGHT].node.mine(2).await.unwrap();
+    mine_empty(pair, 1).await;
+    eventually("a try at redeeming", async || proxy.ways().withheld.pop()).await;
+}
+
 #[tokio::test]
 async fn a_secret_that_the_node_never_got_is_not_sent_after_its_deadline() {
     let pair = Pair::start().await;
     let deal = pair.begin().await;
     pair.tick_until_pooled(RIGHT, 2).await;
+    fail_to_redeem(&pair).await;
+    mine_empty(&pair, 75).await;
     let proxy = &pair.chains[RIGHT].proxies[ALICE];
-    proxy.ways().fails_sends = true;
-    let (left, right) = (&pair.chains[LEFT].node, &pair.chains[RIGHT].node);
-    let mine = async |blocks| {
-        for node in std::iter::repeat_n([left, right], blocks).flatten() {
-            node.pass(1800).await.unwrap();
-            node.mine_only(&[]).await.unwrap();
-        }
-    };
-    right.mine(2).await.unwrap();
-    mine(1).await;
-    eventually("a try at redeeming", async || proxy.ways().withheld.pop()).await;
-    mine(75).await;
     proxy.ways().fails_sends = false;
     proxy.ways().withholds = true;
     proxy.ways().withheld.clear();
     pair.tick().await;
     pair.tick().await;
     assert_eq!(proxy.ways().withheld, [""; 0]);
+    assert_eq!(pair.finish(&deal).await, [[1, -3], [-1, 3]]);
+}
+
+#[tokio::test]
+async fn nor_is_it_sent_through_a_node_that_comes_back_with_its_old_tip() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    pair.kill(BOB).await;
+    fail_to_redeem(&pair).await;
+    pair.kill(ALICE).await;
+    let old_tip = pair.chains[RIGHT].node.call("getblockchaininfo", json!([])).await.unwrap();
+    mine_empty(&pair, 100).await;
+    *pair.chains[RIGHT].proxies[ALICE].ways() = Ways { stale_tip: Some(old_tip), ..Ways::default() };
+    pair.run(ALICE).await;
+
+    // She takes her asset back on the other chain, which shows that she has looked at the deal.
+    eventually("her timeout", async || pair.chains[LEFT].pool(0.0).await.pop()).await;
+    let is_behind = async || {
+        let status = pair.attempt(ALICE, "status").await;
+        String::from_utf8_lossy(&status.stdout).contains("behind").then_some(())
+    };
+    eventually("word that the node is behind", is_behind).await;
+    assert_eq!(pair.chains[RIGHT].pool(0.0).await, [""; 0]);
+    pair.chains[RIGHT].proxies[ALICE].ways().stale_tip = None;
+    pair.run(BOB).await;
     assert_eq!(pair.finish(&deal).await, [[1, -3], [-1, 3]]);
 }

@@ -65,6 +65,10 @@ pub enum Gap {
         "only multi-party swaps and two-party swaps with one premium round can be proved for all amounts, and this is {0}"
     )]
     OutOfReach(&'static str),
+    #[error("the others can keep the bid of {0} out of the auction")]
+    ShutOut(String),
+    #[error("other premiums were not tried, since a guarantee is broken with the deal's own")]
+    OtherAmounts,
 }
 
 /// A budget as it is being spent.

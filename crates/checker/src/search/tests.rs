@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use earnest_core::{Auction, Decimal, Kind, Mistake, Rules, Scheme};
+use earnest_core::{Auction, Decimal, Kind, Mistake, Pricing, Rules, Scheme, SealedAuction};
 
 use super::{Answer, Budget, Purse, Question};
 use crate::{Rehearsal, Shape, generate};
@@ -24,11 +24,28 @@ fn auction(bids: &[u64]) -> Rehearsal {
     Rehearsal { rules: Arc::new(Rules::new(deal).unwrap()), bids, block_intervals_ms: vec![100; 2] }
 }
 
+fn sealed(bids: &[u64]) -> Rehearsal {
+    let open = auction(bids);
+    let mut deal = open.rules.deal().clone();
+    let Kind::Auction(sale) = deal.kind else { unreachable!() };
+    deal.kind = Kind::SealedAuction(SealedAuction::new(sale, 100.into(), Pricing::SecondPrice));
+    Rehearsal { rules: Arc::new(Rules::new(deal).unwrap()), ..open }
+}
+
 #[test]
 fn renaming_the_rivals_loses_no_payoff_and_no_violation() {
     let mistakes = [Mistake::BiddersDoNotRelay, Mistake::LowestBidWins, Mistake::TieToFirstListed];
-    for mistake in mistakes.map(Some).into_iter().chain([None]) {
-        let deal = with(&auction(&[60, 50, 60, 70]), mistake);
+    renaming_loses_nothing(&auction(&[60, 50, 60, 70]), &mistakes);
+}
+
+#[test]
+fn nor_does_it_where_bids_are_sealed() {
+    renaming_loses_nothing(&sealed(&[60, 50, 60]), &[Mistake::UnopenedBidSetsPrice, Mistake::OpensTooSoon]);
+}
+
+fn renaming_loses_nothing(sound: &Rehearsal, mistakes: &[Mistake]) {
+    for mistake in mistakes.iter().copied().map(Some).chain([None]) {
+        let deal = with(sound, mistake);
         for victim in 0..3 {
             let question = Question::new(&deal, Some(victim));
             let [all, few] = [false, true].map(|renames_rivals| ask(Question { renames_rivals, ..question }));

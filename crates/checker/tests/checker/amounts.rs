@@ -53,6 +53,13 @@ fn a_mistake_that_equal_premiums_hide_is_shown_with_others() {
 }
 
 #[test]
+fn hedged_is_not_called_verified_where_other_amounts_were_never_tried() {
+    let found = for_all(&mistaken(&example("ring"), Mistake::ShortPayout));
+    assert_eq!(found.guarantees[&Guarantee::Safe], Verdict::Violated);
+    assert_ne!(found.guarantees[&Guarantee::Hedged], Verdict::Verified);
+}
+
+#[test]
 fn other_deals_are_out_of_reach() {
     for name in ["bootstrap", "broker", "auction"] {
         let found = for_all(&example(name));

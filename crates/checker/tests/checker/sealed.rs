@@ -1,6 +1,6 @@
 //! Sealed auctions: what they pay, that they are verified, and the mistakes that must not be.
 
-use earnest_checker::{Guarantee, Rehearsal};
+use earnest_checker::{Gap, Guarantee, Rehearsal};
 use earnest_core::{Mistake, report::Fault};
 
 use crate::{
@@ -91,6 +91,17 @@ fn a_bidder_that_opens_too_soon() {
     let deal = mistaken(&sound, Mistake::OpensTooSoon);
     let verdict = findings(&deal).counterexamples[0].judged(&deal).unwrap().verdict;
     assert!(verdict.contains("a rival committed after seeing its bid"), "{verdict}");
+}
+
+#[test]
+fn a_bidder_that_opens_by_the_other_chains_clock() {
+    assert_caught(&sealed("first-price", BIDS), Mistake::OpensByOtherClock, Guarantee::Safe);
+}
+
+#[test]
+fn a_rival_that_can_shut_a_bidder_out() {
+    let found = findings(&mistaken(&sealed("first-price", BIDS), Mistake::OpeningEndsCommitments));
+    assert!(matches!(found.gap, Some(Gap::ShutOut(_))), "{:?}", found.gap);
 }
 
 #[test]

@@ -95,7 +95,35 @@ pub enum Funds {
     Premium,
 }
 
+/// What an action has to do with bids and votes.
+enum Role {
+    OpenBid(Party),
+    SealedBid(Party),
+    Opening,
+    Vote(Party),
+    Neither,
+}
+
 impl Action {
+    fn role(self) -> Role {
+        match self {
+            Self::Bid { bidder } => Role::OpenBid(bidder),
+            Self::Commit { bidder } => Role::SealedBid(bidder),
+            Self::Open { .. } => Role::Opening,
+            Self::Vote { voter } | Self::LevelVote { voter, .. } => Role::Vote(voter),
+            Self::Lock { .. }
+            | Self::Deposit
+            | Self::EscrowPremium { .. }
+            | Self::RedemptionPremium { .. }
+            | Self::Transfer { .. }
+            | Self::Reveal { .. }
+            | Self::Settle
+            | Self::OpeningPremium { .. }
+            | Self::LevelPremium { .. }
+            | Self::Timeout { .. } => Role::Neither,
+        }
+    }
+
     /// What this action puts at stake, if anything.
     pub fn funds(self) -> Option<Funds> {
         match self {
@@ -124,22 +152,22 @@ impl Action {
 
     /// The bidder whose bid this action locks, openly or sealed.
     pub fn bidder(self) -> Option<Party> {
-        if let Self::Bid { bidder } | Self::Commit { bidder } = self { Some(bidder) } else { None }
+        if let Role::OpenBid(bidder) | Role::SealedBid(bidder) = self.role() { Some(bidder) } else { None }
     }
 
     /// Whether the call's amount is a bid, which its sender chooses.
     pub fn shows_bid(self) -> bool {
-        matches!(self, Self::Bid { .. } | Self::Open { .. })
+        matches!(self.role(), Role::OpenBid(_) | Role::Opening)
     }
 
     /// The action that opens this one, if it is sealed.
     pub fn opening(self) -> Option<Self> {
-        if let Self::Commit { bidder } = self { Some(Self::Open { bidder }) } else { None }
+        if let Role::SealedBid(bidder) = self.role() { Some(Self::Open { bidder }) } else { None }
     }
 
     /// The party whose vote this action presents.
     pub fn voter(self) -> Option<Party> {
-        if let Self::Vote { voter } | Self::LevelVote { voter, .. } = self { Some(voter) } else { None }
+        if let Role::Vote(voter) = self.role() { Some(voter) } else { None }
     }
 
     /// What this action's signatures are made for, and the index that they bind.

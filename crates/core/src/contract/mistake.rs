@@ -78,6 +78,10 @@ pub enum Mistake {
     PremiumCap,
     /// A bidder opens as soon as it has committed.
     OpensTooSoon,
+    /// A bidder takes the lot's chain's word that commitments have closed.
+    OpensByOtherClock,
+    /// A contract takes no commitment once a bid has been opened.
+    OpeningEndsCommitments,
     /// A contract accepts an opening above the ceiling.
     BidAboveCeiling,
     /// A commitment that was never opened counts toward the second price, as if it had tied with the winner.

@@ -14,6 +14,8 @@ pub struct Outline {
     pub scheme: Option<Scheme>,
     /// Its levels of premiums, if they can be stacked. The base protocol has 0.
     pub premium_rounds: Option<usize>,
+    /// With more than one level, the share of each that the next pays if it is locked in vain.
+    pub rate_on_premiums: Option<Decimal>,
     /// How often one contract can fall due by time alone.
     pub settlements: usize,
     /// Why only a person can sign it, if its statement is not all there is to decide on.

@@ -40,6 +40,15 @@ impl Rules {
         }
     }
 
+    /// A contract within a sentence.
+    fn contract_phrase(&self, contract: ContractId) -> String {
+        match self.legs().iter().find(|leg| leg.contract == contract) {
+            Some(leg) if leg.to.is_none() => "the lot's contract".into(),
+            Some(leg) if leg.amount.is_none() => "the bids' contract".into(),
+            _ => format!("the {} contract", self.contract_name(contract)),
+        }
+    }
+
     fn arrow(&self, from: Party, to: Option<Party>) -> String {
         format!("{}→{}", self.name(from), to.map_or("the winner", |to| self.name(to)))
     }
@@ -78,8 +87,15 @@ impl Rules {
                     None => format!("escrows {} for {to}", money(Funds::Asset)),
                 }
             }
+            (Action::Lock { level: level @ 2.. }, _) => {
+                format!(
+                    "deposits a level-{level} premium of {} to cover level {}",
+                    money(Funds::Premium),
+                    level - 1
+                )
+            }
             (Action::Lock { level }, _) if self.step_name(0, call.action) != StepName::Premium => {
-                format!("locks a level-{level} premium of {}", money(Funds::Premium))
+                format!("deposits a level-{level} premium of {} to cover the escrow", money(Funds::Premium))
             }
             (Action::Lock { .. }, _) => {
                 let owner = self.legs().get(contract).map_or(Party::MAX, |leg| leg.from);
@@ -102,14 +118,10 @@ impl Rules {
                 format!("relays {}'s vote to {}{signed}", self.name(voter), self.contract_name(contract))
             }
             (Action::Reveal { key }, _) => {
-                format!(
-                    "presents {} to the {} contract{signed}",
-                    self.key_name(key),
-                    self.contract_name(contract)
-                )
+                format!("presents {} to {}{signed}", self.key_name(key), self.contract_phrase(contract))
             }
             (Action::Settle | Action::Timeout { .. }, _) => {
-                format!("asks the {} contract to pay out", self.contract_name(contract))
+                format!("asks {} to pay out", self.contract_phrase(contract))
             }
             (Action::LevelPremium { level, .. }, _) => {
                 let name = self.contract_name(contract);
@@ -158,8 +170,10 @@ impl Rules {
             }
             Action::Lock { level } => format!("{} never came", self.key_name(level.saturating_sub(1))),
             Action::EscrowPremium { .. } => "every premium was in, and the transfer was never made".into(),
-            Action::RedemptionPremium { key, .. } => format!("{} never came", self.key_name(key)),
-            Action::Deposit => "the winner was not declared, or not alone".into(),
+            Action::RedemptionPremium { key, .. } => {
+                format!("{} was not shown here in time", self.key_name(key))
+            }
+            Action::Deposit => "the seller did not name the highest bidder, and that bidder only".into(),
             Action::OpeningPremium { .. } => "the bid was never opened".into(),
             Action::LevelPremium { level, .. } => {
                 format!("a deposit or a vote of level {} never came", level.saturating_sub(1))

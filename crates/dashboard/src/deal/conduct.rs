@@ -61,10 +61,14 @@ fn first_sign(report: &Report, name: &str, party: &PartyReport) -> Option<(i64, 
         Some((moment.at_ms, what))
     });
     let missed = party.missed.as_ref().map(|missed| {
-        (
-            deadline_ms(report, missed.deadline),
-            format!("no {} by deadline {}", missed.action, missed.deadline),
-        )
+        let what = match &missed.action[..] {
+            "open" => "opening",
+            "commit" => "sealed bid",
+            "declare" => "winner named",
+            "redeem" => "redemption",
+            step => step,
+        };
+        (deadline_ms(report, missed.deadline), format!("no {what} by deadline {}", missed.deadline))
     });
     done.into_iter().chain(missed).min_by_key(|(at_ms, _)| *at_ms)
 }

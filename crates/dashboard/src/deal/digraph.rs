@@ -30,6 +30,8 @@ const NAME_COLUMNS: usize = 16;
 const TEXT_COLUMNS: usize = 26;
 /// More arrows than this leave no room for their labels.
 const MOST_LABELS: usize = 16;
+/// On a narrow screen the picture shrinks to this, below which its text could not be read, and then scrolls.
+const LEAST_SCALE: f64 = 0.6;
 const STATUSES: [Status; 4] = [Status::Redeemed, Status::Refunded, Status::Locked, Status::NeverMade];
 
 type Point = (f64, f64);
@@ -82,11 +84,26 @@ impl Curve {
         mix(mix(from, control), mix(control, to))
     }
 
-    /// A place for a label of this size, as near its middle as what has been placed allows.
-    fn free_spot(&self, half: Point, taken: &[Area]) -> Option<Area> {
+    /// A place for a label of this size, as near its middle as what has been placed allows. Of those, it takes one
+    /// that hides the fewest of the `others`.
+    fn free_spot<'a>(
+        &self,
+        half: Point,
+        taken: &[Area],
+        others: impl Iterator<Item = &'a Self> + Clone,
+    ) -> Option<Area> {
         let shares = (0..9).flat_map(|away| [0.5 - 0.04 * f64::from(away), 0.5 + 0.04 * f64::from(away)]);
-        let mut spots = shares.map(|share| self.at(share)).map(|(x, y)| Area((x.round(), y.round()), half));
-        spots.find(|spot| taken.iter().all(|other| spot.is_clear_of(*other)))
+        let spots = shares.map(|share| self.at(share)).map(|(x, y)| Area((x.round(), y.round()), half));
+        let free = spots.filter(|spot| taken.iter().all(|other| spot.is_clear_of(*other)));
+        free.min_by_key(|&spot| others.clone().filter(|other| other.crosses(spot)).count())
+    }
+
+    fn crosses(&self, area: Area) -> bool {
+        (0..=40).any(|part| !area.is_clear_of(Area(self.at(f64::from(part) / 40.0), (0.0, 0.0))))
+    }
+
+    fn head(&self) -> Area {
+        Area(self.0[2], (5.0, 5.0))
     }
 
     fn path(&self) -> String {
@@ -151,13 +168,15 @@ impl Layout {
 
     fn labelled(mut self, ends: &[Ends<'_>], progress: Progress) -> Option<Self> {
         let mut taken = self.boxes.clone();
+        taken.extend(self.curves.iter().map(Curve::head));
+        let fixed = taken.len();
         for ((transfer, ..), curve) in ends.iter().zip(&self.curves) {
             let fate = half_width(tables::fate(transfer.status, progress), SMALL_PX);
-            taken.push(
-                curve.free_spot((half_width(&goods(transfer), AMOUNT_PX).max(fate), TAG_HALF), &taken)?,
-            );
+            let half = (half_width(&goods(transfer), AMOUNT_PX).max(fate), TAG_HALF);
+            let others = self.curves.iter().filter(|other| !std::ptr::eq(*other, curve));
+            taken.push(curve.free_spot(half, &taken, others)?);
         }
-        self.labels = taken.split_off(self.boxes.len());
+        self.labels = taken.split_off(fixed);
         Some(self)
     }
 
@@ -203,7 +222,8 @@ pub(super) fn draw(report: &Report, conducts: &[Conduct<'_>], progress: Progress
         (reach(|Area(centre, half)| half.1 - centre.1), reach(|Area(centre, half)| half.1 + centre.1));
     let frame = format!("{:.0} {:.0} {:.0} {:.0}", -side, -top, 2.0 * side, top + bottom);
     html! {
-        svg.digraph viewBox=(frame) width=((2.0 * side).round()) role="img"
+        div.scroll { svg.digraph viewBox=(frame) width=((2.0 * side).round()) role="img"
+            style={ "min-width:" ((2.0 * side * LEAST_SCALE).round()) "px" }
             aria-label="An arrow for each transfer. The table of transfers below says the same." {
             defs {
                 @for status in STATUSES {
@@ -227,7 +247,7 @@ pub(super) fn draw(report: &Report, conducts: &[Conduct<'_>], progress: Progress
             @if let Some(Area((x, y), _)) = boxes.get(conducts.len()) {
                 text.quiet x=(x) y=(y + 5.0) text-anchor="middle" { "no winner" }
             }
-        }
+        } }
         ul.legend {
             @for status in STATUSES.into_iter().filter(|status| ends.iter().any(|end| end.0.status == *status)) {
                 li {

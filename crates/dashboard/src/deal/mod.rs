@@ -8,7 +8,10 @@ mod progress;
 mod tables;
 mod timeline;
 
-use earnest_core::report::{Outcome, Report};
+use earnest_core::{
+    duration_text,
+    report::{Outcome, Report},
+};
 use maud::{Markup, html};
 pub use progress::Progress;
 
@@ -60,7 +63,7 @@ fn view(title: &str, origin: Option<(&str, u64)>, report: &Report, progress: Pro
         p.quiet {
             (kind) " · " (report.parties.len()) " parties · "
             @if report.unhedged { "hedging off" } @else { "hedging on" }
-            " · " (report.steps) " deadlines, " (words::span(report.delta_ms)) " apart"
+            " · " (report.steps) " deadlines, " (duration_text(report.delta_ms)) " apart"
             @if let Some((id, start_ms)) = origin {
                 " · " span.nowrap { (words::clock(start_ms)) " UTC" }
                 small #id { "Deal " code { (id) } }

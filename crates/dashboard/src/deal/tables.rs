@@ -71,7 +71,7 @@ pub(super) fn payoffs(report: &Report, conducts: &[Conduct<'_>], progress: Progr
                                 (toned(party.premium_net, &premium_change_text(party.premium_net, report.unit.as_deref()), true))
                                 @for (coin, amount) in &party.premium_coins { small { (change(coin, *amount, party.premium_net < Decimal::ZERO)) } }
                             }
-                            td.number data-label="Owed" { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
+                            td.number.nowrap data-label="Owed" { @if party.compliant { (report.premium_text(party.premium_owed)) } @else { "–" } }
                         }
                     }
                 }

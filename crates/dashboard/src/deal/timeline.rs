@@ -60,7 +60,7 @@ fn legend() -> Markup {
         ("redeemed", "asset delivered"),
         ("refunded", "asset returned"),
         ("refunded premium", "premium returned"),
-        ("passed premium", "premium paid out of those won"),
+        ("passed premium", "premium passed on, and covered by one received"),
         ("forfeited premium", "premium lost"),
         ("open", "still locked"),
     ];
@@ -78,6 +78,9 @@ fn legend() -> Markup {
 }
 
 fn kind(lock: &Lock) -> String {
+    if let Some(level) = lock.action.strip_prefix("premium-") {
+        return format!("level-{level} premium");
+    }
     match lock.action.as_str() {
         "bid" => "bid".into(),
         "commit" => "sealed bid".into(),

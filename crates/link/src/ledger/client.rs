@@ -355,9 +355,11 @@ impl Chain for Ledger {
         let key = bytes.and_then(|bytes| VerifyingKey::from_bytes(&bytes).ok());
         let key = key.filter(|key| !key.is_weak() && key.to_edwards().is_torsion_free());
         let wrong = || {
-            ChainError::Refused(format!(
-                "{text:?} is not a public key; an account here is one, as 64 hex digits"
-            ))
+            let why = match bytes {
+                Some(_) => "one of its digits must be wrong",
+                None => "an account here is one, as 64 hex digits, or a peer's name",
+            };
+            ChainError::Refused(format!("{text:?} is not a public key; {why}"))
         };
         key.map(|key| key.to_bytes().to_vec()).ok_or_else(wrong)
     }

@@ -12,6 +12,7 @@ use axum::{body::Body, extract::Request, response::Response};
 use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep_until};
 
+use super::burden::{Burden, CALL_BYTES, Share};
 use crate::lock;
 
 /// How long a new connection has for its handshakes and the beginning of its first call.
@@ -21,7 +22,10 @@ const IDLE: Duration = Duration::from_secs(60);
 
 /// One connection's calls.
 #[derive(Debug)]
-pub(super) struct Activity(Mutex<State>);
+pub(super) struct Activity {
+    state: Mutex<State>,
+    pub(super) burden: Arc<Burden>,
+}
 
 #[derive(Debug)]
 struct State {
@@ -35,18 +39,14 @@ struct State {
 }
 
 impl Activity {
-    pub(super) fn new() -> Arc<Self> {
-        Arc::new(Self(Mutex::new(State {
-            since: Instant::now(),
-            patience: FIRST_CALL,
-            calls: 0,
-            watches: 0,
-        })))
+    pub(super) fn new(burden: Arc<Burden>) -> Arc<Self> {
+        let state = State { since: Instant::now(), patience: FIRST_CALL, calls: 0, watches: 0 };
+        Arc::new(Self { state: Mutex::new(state), burden })
     }
 
     /// Since when the connection has done no work, unless it is doing some.
     pub(super) fn idle_since(&self) -> Option<Instant> {
-        let state = lock(&self.0);
+        let state = lock(&self.state);
         (state.calls == state.watches).then_some(state.since)
     }
 
@@ -58,7 +58,7 @@ impl Activity {
     }
 
     fn next_look(&self, now: Instant) -> Option<Instant> {
-        let state = lock(&self.0);
+        let state = lock(&self.state);
         let deadline = if state.calls > 0 { now + IDLE } else { state.since + state.patience };
         (deadline > now).then_some(deadline)
     }
@@ -75,15 +75,16 @@ impl Activity {
     {
         self.update(|state| state.patience = IDLE);
         let is_watch = request.uri().path() == "/grpc.health.v1.Health/Watch";
-        let call = Arc::new(Call { activity: self, is_watch, stage: AtomicU8::new(READING) });
+        let (gathered, _share) = (self.burden.share(0), self.burden.share(CALL_BYTES));
+        let call = Arc::new(Call { activity: self, is_watch, stage: AtomicU8::new(READING), _share });
         let reading = OnDrop(call.clone(), Call::begin);
         let answering = OnDrop(call, Call::end);
-        let response = answer(request.map(|body| holding(body, reading))).await?;
+        let response = answer(request.map(|body| holding(counted(body, gathered), reading))).await?;
         Ok(response.map(|body| holding(body, answering)))
     }
 
     fn update(&self, change: impl FnOnce(&mut State)) {
-        let mut state = lock(&self.0);
+        let mut state = lock(&self.state);
         state.since = Instant::now();
         change(&mut state);
     }
@@ -98,6 +99,7 @@ struct Call {
     is_watch: bool,
     /// It only rises, since a response may end before its request does.
     stage: AtomicU8,
+    _share: Share,
 }
 
 impl Call {
@@ -128,6 +130,14 @@ impl Drop for OnDrop {
     }
 }
 
+/// The same body, whose bytes count for as long as it lasts.
+fn counted(body: Body, mut share: Share) -> Body {
+    Body::new(body.map_frame(move |frame| {
+        share.grow(frame.data_ref().map_or(0, |data| data.len()));
+        frame
+    }))
+}
+
 /// The same body, which keeps `guard` for as long as it lasts.
 fn holding(body: Body, guard: OnDrop) -> Body {
     Body::new(body.map_err(move |error| {
@@ -139,6 +149,10 @@ fn holding(body: Body, guard: OnDrop) -> Body {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn connection() -> Arc<Activity> {
+        Activity::new(Burden::new(Arc::default()))
+    }
 
     /// Answers a request. Its body comes back too, unread.
     async fn call(activity: &Arc<Activity>, path: &str) -> (Request, Response) {
@@ -153,15 +167,15 @@ mod tests {
 
     /// How long it would last from its latest change, unless for good.
     fn lasts(activity: &Activity) -> Option<Duration> {
-        let since = lock(&activity.0).since;
+        let since = lock(&activity.state).since;
         (0..600).map(Duration::from_secs).find(|&wait| activity.next_look(since + wait).is_none())
     }
 
     #[tokio::test]
     async fn only_a_call_that_is_being_answered_keeps_a_connection() {
-        assert_eq!(lasts(&Activity::new()), Some(FIRST_CALL));
+        assert_eq!(lasts(&connection()), Some(FIRST_CALL));
 
-        let activity = Activity::new();
+        let activity = connection();
         let (request, response) = call(&activity, "/stream").await;
         assert_eq!(lasts(&activity), Some(IDLE), "the request never ended");
         drop(request);
@@ -177,7 +191,7 @@ mod tests {
 
     #[tokio::test]
     async fn a_watcher_of_health_is_kept_but_may_be_displaced() {
-        let activity = Activity::new();
+        let activity = connection();
         let (request, _response) = call(&activity, "/grpc.health.v1.Health/Watch").await;
         drop(request);
         assert_eq!(lasts(&activity), None);

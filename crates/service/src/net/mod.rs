@@ -2,6 +2,7 @@
 
 mod activity;
 pub mod address;
+mod burden;
 pub(crate) mod dial;
 pub(crate) mod listen;
 pub(crate) mod port;

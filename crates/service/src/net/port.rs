@@ -21,6 +21,7 @@ use tonic::{Status, codegen::Service, transport::server::TcpConnectInfo};
 
 use super::{
     activity::Activity,
+    burden::{BUDGET, Burden, PortBurden},
     seats::{Admission, Seat, Seats, Source},
 };
 
@@ -65,6 +66,7 @@ impl Site {
     /// Serves until `shutdown`.
     pub(crate) async fn serve(self, socket: TcpListener, shutdown: CancellationToken) {
         let (site, mut guests) = (Arc::new(self), Guests::new(&socket));
+        let burden = Arc::new(PortBurden::default());
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -73,13 +75,17 @@ impl Site {
                     guests.forget(ended);
                     continue;
                 }
+                () = burden.exceeded() => {
+                    guests.lighten().await;
+                    continue;
+                }
                 accepted = socket.accept() => accepted,
             };
             match accepted {
                 Ok((stream, from)) => {
                     let source = from.ip().into();
                     if guests.make_room(source).await {
-                        let activity = Activity::new();
+                        let activity = Activity::new(Burden::new(burden.clone()));
                         let serving = site.clone().connection(stream, activity.clone(), shutdown.clone());
                         guests.seat(source, activity, serving);
                     }
@@ -199,7 +205,7 @@ struct Guests {
 impl Guests {
     fn new(socket: &TcpListener) -> Self {
         let port = socket.local_addr().map_or(0, |address| address.port()).to_string();
-        for reason in ["refused", "displaced"] {
+        for reason in ["refused", "displaced", "memory"] {
             counter!("earnest_connections_shed_total", "port" => port.clone(), "reason" => reason)
                 .increment(0);
         }
@@ -226,6 +232,18 @@ impl Guests {
                 self.close(id).await;
                 true
             }
+        }
+    }
+
+    /// Closes the connections that hold the most memory, until the rest are within the budget.
+    async fn lighten(&mut self) {
+        loop {
+            let burdens = self.seated.iter().map(|(&id, guest)| (id, guest.activity.burden.bytes()));
+            let total: usize = burdens.clone().map(|(_, bytes)| bytes).sum();
+            let heaviest = burdens.max_by_key(|&(_, bytes)| bytes);
+            let Some((id, _)) = heaviest.filter(|_| total > BUDGET) else { return };
+            self.note("memory", "closed a connection whose unfinished calls held too much memory");
+            self.close(id).await;
         }
     }
 

@@ -88,6 +88,7 @@ async fn every_other_kind_of_deal_pays_as_on_the_bundled_chains() {
         ("auction.toml --deviate alice:equivocate", "--only coins"),
         ("sealed-auction.toml --deviate dave:halt@open", ""),
         ("../evm/ticket.toml", "--nft TIX"),
+        ("sealed-auction.toml", ""),
         ("ring.toml --scheme tree", ""),
         ("two-cycles.toml", ""),
         ("broker.toml", "--only tickets"),

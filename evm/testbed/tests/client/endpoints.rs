@@ -128,6 +128,33 @@ async fn an_index_that_lags_starts_no_search_of_the_whole_chain() {
     assert_eq!(bob.calls(&[scene.contract()]).await.unwrap().len(), 1);
 }
 
+#[tokio::test]
+async fn nor_does_one_that_lags_until_the_state_of_that_block_is_gone() {
+    let scene = Scene::new().await;
+    let proxy = scene.proxy(Service { hides_logs: true, ..stingy() }).await;
+    scene.mine(80).await;
+    let bob = scene.client(BOB, json!({ "url": proxy.url(), "log_range": 5 }));
+    scene.land(BOB, PREMIUM).await;
+    for _ in 0..5 {
+        assert!(bob.calls(&[scene.contract()]).await.is_err());
+        scene.mine(12).await;
+    }
+    proxy.change(|service| service.hides_logs = false);
+    assert_eq!(bob.calls(&[scene.contract()]).await.unwrap().len(), 1);
+    assert_eq!(proxy.count("eth_getLogs"), 6);
+}
+
+#[tokio::test]
+async fn an_endpoint_that_leaves_a_secret_out_of_its_logs_is_left() {
+    let scene = Scene::new().await;
+    let stuck = scene.proxy(Service { hides_logs: true, ..Service::default() }).await;
+    scene.play(&SWAP[..5]).await;
+    let bob = scene.client(BOB, json!({ "url": stuck.url(), "fallbacks": [{ "url": scene.config.url }] }));
+    assert!(watch(&scene, &bob, 1).await.next().await.unwrap().is_err());
+    let update = watch(&scene, &bob, 1).await.next().await.unwrap().unwrap();
+    assert_eq!(update.overheard, [(scene.agreement.id(), secret(0).0)]);
+}
+
 struct Ear(mpsc::UnboundedSender<Update>);
 
 impl Watcher for Ear {

@@ -238,6 +238,18 @@ async fn a_ticket_is_approved_escrowed_redeemed_and_paid_on() {
 }
 
 #[tokio::test]
+async fn a_ticket_that_cannot_move_is_approved_once_and_then_costs_no_more_gas() {
+    let stage = Stage::new(ticket_ring(), true).await;
+    let pause = Message::call(stage.tickets, &Token::pauseCall { is_paused: true });
+    stage.scene.network.transact(pause).await.unwrap();
+    stage.land(ALICE, ESCROW, &[]).await;
+    let wei = stage.wei(ALICE).await;
+    let refusals = stage.client(ALICE).submit(&[stage.outgoing(0, ESCROW, &[])]).await.unwrap();
+    assert!(refusals[0].is_some());
+    assert_eq!((stage.scene.mine(1).await, stage.wei(ALICE).await), (0, wei));
+}
+
+#[tokio::test]
 async fn the_key_alone_settles_a_deal_and_collects_a_ticket_that_could_not_be_delivered() {
     let stage = Stage::new(ticket_ring(), true).await;
     let pause = async |is_paused| {

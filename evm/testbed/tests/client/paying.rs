@@ -76,3 +76,14 @@ async fn a_token_that_returns_false_has_not_paid() {
     assert_eq!(scene.mine(1).await, 0);
     assert_eq!(scene.tokens(BOB).await, ETHER);
 }
+
+#[tokio::test]
+async fn a_payment_that_an_endpoint_passes_on_and_then_calls_timed_out_is_made_once() {
+    let scene = Scene::new().await;
+    let proxy = scene.proxy(Service::default()).await;
+    let client = scene.client(ALICE, json!({ "url": proxy.url() }));
+    (0..3).for_each(|_| proxy.spoil("eth_sendRawTransaction", Mishap::LateRefusal("request timed out")));
+    let id = pay(&scene, &client, BOB, "ETH").await.unwrap();
+    scene.mine(CONFIRMATIONS).await;
+    assert_eq!((client.is_paid(&id).await, scene.cents(BOB).await), (Ok(true), 1100));
+}

@@ -20,19 +20,29 @@ fn exceed(policy: &Policy, book: &Book, totals: &[&Totals], most: Decimal) -> bo
 
 /// Which cap a new deal would go over, if any.
 pub(crate) fn excess(book: &Book, deal: &Trade) -> Option<String> {
+    excess_without(book, deal, &[])
+}
+
+/// The same if these deals, each of which has a stranger, were gone.
+pub(crate) fn excess_without(book: &Book, deal: &Trade, gone: &[&Trade]) -> Option<String> {
     let policy = book.config.policy.as_ref()?;
     policy.largest_exposure.or(policy.largest_exposure_per_peer)?;
     let new = Totals::of(deal, deal.bid);
-    let is_over = |held: &Totals, most| exceed(policy, book, &[held, &new], most);
-    if let Some(most) = policy.largest_exposure.filter(|&most| is_over(&book.exposure.all, most)) {
+    let is_over = |held: &Totals, peer: Option<[u8; 32]>, most| {
+        let mut freed = Totals::default();
+        let counted = gone.iter().filter(|other| peer.is_none_or(|key| other.agreement.keys.contains(&key)));
+        counted.for_each(|other| freed.add(&Totals::of(other, other.bid), -1));
+        exceed(policy, book, &[held, &new, &freed], most)
+    };
+    if let Some(most) = policy.largest_exposure.filter(|&most| is_over(&book.exposure.all, None, most)) {
         return Some(format!("all deals together could lock more than the largest_exposure of {most}"));
     }
     let most = policy.largest_exposure_per_peer?;
     let name = deal.others().find_map(|party| {
         let key = &deal.agreement.keys[party];
         let name = book.config.peer_name(key);
-        let held = book.exposure.with(name.map(|_| *key));
-        is_over(held, most).then(|| name.unwrap_or("strangers"))
+        let peer = name.map(|_| *key);
+        is_over(book.exposure.with(peer), peer, most).then(|| name.unwrap_or("strangers"))
     })?;
     Some(format!("the deals with {name} could lock more than the largest_exposure_per_peer of {most}"))
 }

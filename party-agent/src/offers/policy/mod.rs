@@ -1,7 +1,7 @@
 //! Which offers the agent signs without asking.
 //!
 //! At the policy's own prices, no play of a deal that it signs leaves the agent poorer while it stays online, and
-//! nobody holds a free option on the agent for longer than the policy states.
+//! nobody holds a free option on the agent without a deposit for longer than the policy states.
 
 pub(crate) mod caps;
 mod prices;

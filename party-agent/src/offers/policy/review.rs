@@ -16,20 +16,40 @@ const RATE_TOLERANCE: f64 = 0.01;
 
 /// Refuses a new configuration whose policy does not fit the chains, so that the old one stays in force.
 pub(crate) fn check(config: &Config, chains: &Chains) -> Result<(), AgentError> {
+    let mut config = config.clone();
+    respell(&mut config, chains);
     let fault = config.policy.iter().flat_map(|policy| faults(policy, chains)).next();
     fault.map_or(Ok(()), |fault| Err(AgentError::Config(fault)))
 }
 
+/// Writes the policy's names as the configuration and the nodes do, so that they can be compared exactly.
+fn respell(config: &mut Config, chains: &Chains) {
+    let Some(policy) = &mut config.policy else { return };
+    policy.respell_peers(config.peers.keys().map(String::as_str));
+    policy.respell_chains(chains.iter().map(|chain| &chain.name[..]));
+    for chain in chains.iter() {
+        let assets = chain.info.iter().flat_map(|info| &info.known.assets);
+        policy.respell_assets(&chain.name, assets.map(|asset| &asset.symbol[..]));
+    }
+}
+
 /// Puts the book's configuration into force, at the start and after each reload.
 pub(crate) fn adopt(book: &mut Book) {
+    respell(&mut book.config, &book.chains);
     book.recount_exposure();
     let Some(policy) = &book.config.policy else { return };
     warnings(policy).iter().for_each(|warning| tracing::warn!("{warning}"));
     book.chains.slots().for_each(|slot| log_chain(book, slot));
 }
 
+/// Holds the policy against a chain whose node has just described it.
+pub(crate) fn meet_chain(book: &mut Book, slot: Slot) {
+    respell(&mut book.config, &book.chains);
+    log_chain(book, slot);
+}
+
 /// Logs what is wrong with the policy on a chain whose node has described it.
-pub(crate) fn log_chain(book: &Book, slot: Slot) {
+fn log_chain(book: &Book, slot: Slot) {
     let (Some(policy), chain) = (&book.config.policy, &book.chains[slot]) else { return };
     chain_faults(policy, chain).iter().for_each(|fault| tracing::error!("{fault}"));
     assumed_rate(policy, chain).iter().for_each(|warning| tracing::warn!("{warning}"));

@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, time::Duration};
 
-use earnest_core::{Decimal, duration_text};
+use earnest_core::{Decimal, duration_text, fold_name};
 use serde::{Deserialize, Deserializer};
 
 /// The offers that an agent accepts unattended. Any other waits for its user.
@@ -38,7 +38,7 @@ pub struct Policy {
 }
 
 /// An asset that the agent will give or take.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Listed {
     pub(super) chain: String,
@@ -77,7 +77,33 @@ impl<'de> Deserialize<'de> for Span {
     }
 }
 
+/// Writes a name as one of the known names has it, if it differs from that in letter case alone.
+fn respell<'a>(name: &mut String, mut known: impl Iterator<Item = &'a str> + Clone) {
+    if known.clone().all(|known| known != name)
+        && let Some(known) = known.find(|known| fold_name(known) == fold_name(name))
+    {
+        *name = known.into();
+    }
+}
+
 impl Policy {
+    pub(super) fn respell_peers<'a>(&mut self, peers: impl Iterator<Item = &'a str> + Clone) {
+        self.peers.iter_mut().for_each(|name| respell(name, peers.clone()));
+    }
+
+    pub(super) fn respell_chains<'a>(&mut self, chains: impl Iterator<Item = &'a str> + Clone) {
+        self.assets.iter_mut().for_each(|listed| respell(&mut listed.chain, chains.clone()));
+        for (mut name, rate) in std::mem::take(&mut self.coins_per_premium_unit) {
+            respell(&mut name, chains.clone());
+            self.coins_per_premium_unit.insert(name, rate);
+        }
+    }
+
+    pub(super) fn respell_assets<'a>(&mut self, chain: &str, symbols: impl Iterator<Item = &'a str> + Clone) {
+        let here = self.assets.iter_mut().filter(|listed| listed.chain == chain);
+        here.for_each(|listed| respell(&mut listed.asset, symbols.clone()));
+    }
+
     pub(super) fn has_prices(&self) -> bool {
         self.assets.iter().all(|listed| listed.price.is_some())
     }
@@ -115,7 +141,12 @@ impl Policy {
             if listed.largest_amount < Decimal::ZERO {
                 return Err(format!("the policy's largest_amount of {asset} on {chain} is below zero"));
             }
-            if self.place_of(chain, asset).is_some_and(|first| self.assets[first] != *listed) {
+            let differs = |other: &Listed| {
+                [&other.chain, &other.asset].map(|name| fold_name(name))
+                    == [chain, asset].map(|name| fold_name(name))
+                    && (other.largest_amount, other.price) != (listed.largest_amount, listed.price)
+            };
+            if self.assets.iter().any(differs) {
                 return Err(format!("the policy lists {asset} on {chain} twice, with different figures"));
             }
         }

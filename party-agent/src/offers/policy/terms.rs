@@ -10,8 +10,12 @@ const STRANGERS_TERMS_BYTES: usize = 16 << 10;
 
 /// Says why the policy leaves an offer to the user, if it does.
 pub(crate) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
-    if let Some(why) = deal.agreement.rules.deal().outline().needs_decision {
+    let outline = deal.agreement.rules.deal().outline();
+    if let Some(why) = outline.needs_decision {
         return Err(why.into());
+    }
+    if outline.rate_on_premiums.is_some_and(|rate| rate < policy.least_premium.0) {
+        return Err("the premium on its premiums is below least_premium".into());
     }
     check_parties(policy, book, deal)?;
     if let Some(why) = deal.slots().find_map(|slot| review::second_price(policy, &book.chains[slot])) {
@@ -27,7 +31,12 @@ fn check_parties(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), Strin
     };
     let unlisted = deal.others().find(|&party| !is_listed(&deal.agreement.keys[party]));
     if let Some(party) = unlisted.filter(|_| !policy.peers.is_empty()) {
-        return Err(format!("{} is not one of the policy's peers", deal.agreement.rules.name(party)));
+        let name = book.config.peer_name(&deal.agreement.keys[party]);
+        let stranger = || format!("{} (stranger)", deal.agreement.rules.name(party));
+        return Err(format!(
+            "{} is not one of the policy's peers",
+            name.map_or_else(stranger, str::to_owned)
+        ));
     }
     if !book.has_stranger(deal) {
         return Ok(());

@@ -101,7 +101,10 @@ impl Play {
             let deadline = demand.map_or(0, |demand| demand.deadline);
             // A lock that misses the step that its party reckoned with is cancelled, where the contract would take it.
             let is_cancelled = is_soft && call.action.funds().is_some();
-            let lands = (closed.0, if is_cancelled { case.reach()[contract].1 } else { Step::MAX });
+            // An opening must follow the commitments on its own chain, whose clock may be behind the others'.
+            let is_opening = call.action.shows_bid() && call.action.funds().is_none();
+            let first = if is_opening { case.closed()[contract].0 + 1 } else { closed.0 };
+            let lands = (first, if is_cancelled { case.reach()[contract].1 } else { Step::MAX });
             if (case.closed()[contract].1 >= deadline && !is_soft)
                 || (discloses && case.reach()[contract].1 > deadline)
             {

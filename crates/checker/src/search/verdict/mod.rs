@@ -9,7 +9,7 @@ mod timetable;
 
 use std::collections::BTreeMap;
 
-use earnest_core::{Party, Standing, probe::Account};
+use earnest_core::{Action, Party, Signers, Standing, probe::Account};
 
 use self::{
     accounts::gain,
@@ -20,6 +20,7 @@ use super::{
     Answer, Gap,
     diagram::{NONE, States},
     explore::Reached,
+    layout::{ABSENT, DUE},
     tables::Model,
     trace::trace,
 };
@@ -133,13 +134,44 @@ impl Trial<'_, '_> {
         self.answer.keeps_timetable =
             on_time.is_some_and(|kept| !off_terms.iter().any(|&off| self.model.store.overlaps(kept, off)));
         self.judge_standings(victim, &accounts);
-        if self.model.layout.question.all_amounts
-            && self.answer.broken.is_empty()
-            && self.answer.doubt.is_none()
-        {
-            amounts::judge(self.model, victim, &self.fates, &accounts, last, &mut self.answer)?;
+        if self.can_be_shut_out(victim) {
+            self.answer.doubt.get_or_insert_with(|| Gap::ShutOut(rules.name(victim).into()));
+        }
+        let is_settled = self.answer.broken.contains(&Guarantee::Hedged) || self.answer.doubt.is_some();
+        if self.model.layout.question.all_amounts && !is_settled {
+            if self.answer.broken.is_empty() {
+                amounts::judge(self.model, victim, &self.fates, &accounts, last, &mut self.answer)?;
+            } else {
+                self.answer.doubt = Some(Gap::OtherAmounts);
+            }
         }
         Ok(())
+    }
+
+    /// Whether a play can end with all that the seller owes in, and without this bidder's bid. The judge ranks only
+    /// the bids that a contract took, so it would find nothing wrong with that.
+    fn can_be_shut_out(&mut self, victim: Party) -> bool {
+        let (layout, store) = (&self.model.layout, &mut self.model.store);
+        let (rules, bid) = (layout.rules, layout.question.deal.bid(victim));
+        let Some(bidding) = rules.deal().bidding().filter(|own| own.bid_of(victim, bid).is_some()) else {
+            return false;
+        };
+        let offered = rules.stakes(bidding.seller, None).into_iter();
+        let offered = offered.filter_map(|(contract, action, _)| layout.find(Some(contract), action));
+        let is_own = |contract, action: Action| {
+            let demand = rules.demand(contract, action, &Signers::none());
+            action.shows_bid() && demand.is_ok_and(|demand| demand.sender == Some(victim))
+        };
+        let bids = rules.contracts_of(victim).iter().flat_map(|&contract| {
+            let own = rules.actions(contract).into_iter().filter(move |&action| is_own(contract, action));
+            own.filter_map(move |action| layout.find(Some(contract), action))
+        });
+        let facts = offered.map(|var| (var, !(ABSENT | DUE))).chain(bids.map(|var| (var, ABSENT | DUE)));
+        let without_bid = facts.fold(self.reached.last, |states, (var, mask)| {
+            let having = store.having(var, mask);
+            store.and(states, having)
+        });
+        without_bid != NONE
     }
 
     /// What each stake can add to the victim's net premium, and where.

@@ -103,7 +103,8 @@ impl Summary {
             Role::Bidder | Role::SecondPriceBidder => format!("{} and the auction fails", person.does("bid")),
             Role::Trader | Role::Seller => format!("others walk away after {}", person.does("escrow")),
         };
-        let paid = person.listed(&self.in_vain_paid_one_of, "or");
+        let mix = if self.in_vain_paid_one_of.len() > 1 { " (or part of each)" } else { "" };
+        let paid = person.listed(&self.in_vain_paid_one_of, "or") + mix;
         let forfeits = match self.in_vain_forfeits.as_slice() {
             [] => String::new(),
             forfeits => format!(", and {} {}", person.also("forfeit"), person.listed(forfeits, "and")),

@@ -33,6 +33,7 @@ impl Blueprint for Auction {
             particulars: String::new(),
             scheme: None,
             premium_rounds: None,
+            rate_on_premiums: None,
             settlements: 1,
             needs_decision: Some("an auction needs a decision on the bid"),
             nonlinear: Some("an auction"),

@@ -124,7 +124,11 @@ impl Shape for Sale {
             (ESCROW_DEADLINE, ESCROW_DEADLINE, format!("{seller} escrows the lot{deposit}")),
             (BID_DEADLINE, BID_DEADLINE, "bidders bid".into()),
             (declared, declared, format!("{seller} declares the winner on both contracts")),
-            (declared + 1, self.last_step(), "bidders carry any hashkey to the other contract".into()),
+            (
+                declared + 1,
+                self.last_step(),
+                "bidders copy whatever the seller declares to the other contract".into(),
+            ),
         ]
         .map(|(first, last, what)| Phase { first, last, what })
         .into()
@@ -144,7 +148,7 @@ impl Shape for Sale {
     }
 
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
-        format!("the key that names {}", name(key.saturating_add(1)))
+        format!("the secret that names {} the winner", name(key.saturating_add(1)))
     }
 
     fn search_rank(&self, action: Action, _: bool) -> SearchRank {

@@ -40,6 +40,7 @@ impl Blueprint for Bootstrapped {
             particulars: format!("{rounds}, by the scheme `tree`"),
             scheme: Some(Scheme::Tree),
             premium_rounds: Some(self.rounds * usize::from(deal.hedged)),
+            rate_on_premiums: self.rate.filter(|_| is_stacked && deal.hedged),
             // For the first level that is not activated, for missed transfers, and at the end.
             settlements: 3,
             needs_decision: None,

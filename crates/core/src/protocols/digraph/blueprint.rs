@@ -33,6 +33,7 @@ impl Blueprint for Digraph {
             particulars: format!("with premiums by the scheme `{}`", self.scheme),
             scheme: Some(self.scheme),
             premium_rounds: None,
+            rate_on_premiums: None,
             // For unused premiums, for missed transfers, and at the end.
             settlements: 3,
             needs_decision: None,

@@ -297,7 +297,7 @@ impl Shape for Engine {
         };
         let third =
             if self.brokered { "owners escrow, then brokers trade" } else { "senders escrow, leaders first" };
-        let phases = [first, second, third, "leaders reveal their keys, and recipients relay them"];
+        let phases = [first, second, third, "secrets are shown, and recipients pass them on"];
         let phases = phases.into_iter().enumerate().map(|(before, what)| Phase {
             first: self.end_of_phase(before) + 1,
             last: self.end_of_phase(before + 1),
@@ -320,7 +320,7 @@ impl Shape for Engine {
     }
 
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
-        format!("{}'s key", name(self.leaders.get(key).copied().unwrap_or(Party::MAX)))
+        format!("{}'s secret", name(self.leaders.get(key).copied().unwrap_or(Party::MAX)))
     }
 
     /// What depends on one key stays together. Each key's part of the diagram then passes on only whether

@@ -92,6 +92,9 @@ impl Contract for SealedSale {
             Action::Commit { bidder } if self.sale.hedged && !is_covered(bidder) => {
                 Err(Rejection::PremiumNotInForce)
             }
+            Action::Commit { .. } if mistake!(self.sale.flaw, OpeningEndsCommitments if self.bidders().any(|any| has_opened(state, any))) => {
+                Err(Rejection::PastDeadline)
+            }
             Action::Open { bidder } if !has_committed(state, bidder) => Err(Rejection::NotCommitted),
             _ => Ok(()),
         }

@@ -5,7 +5,7 @@ use crate::{
     Action, ContractId, Party, Set, StepName,
     contract::mistake::mistake,
     play::strategy::{Agenda, Strategy, Topic},
-    protocols::auction::{PAYMENT, SELLER, Sale},
+    protocols::auction::{LOT, PAYMENT, SELLER, Sale},
 };
 
 impl SealedSale {
@@ -20,8 +20,9 @@ impl SealedSale {
     fn open(&self, agenda: &mut Agenda<'_>) {
         let (me, payment) = (agenda.me(), agenda.state(PAYMENT));
         if has_committed(payment, me) {
+            let clock = if mistake!(self.sale.flaw, OpensByOtherClock) { LOT } else { PAYMENT };
             let is_sealed = self.bidders().all(|bidder| has_committed(payment, bidder))
-                || agenda.is_closed(PAYMENT, self.commit_deadline());
+                || agenda.is_closed(clock, self.commit_deadline());
             agenda.owe(
                 PAYMENT,
                 Action::Open { bidder: me },

@@ -35,6 +35,7 @@ impl Blueprint for TwoParty {
             particulars: if is_stacked { rounds_text(self.rounds, self.rate) } else { String::new() },
             scheme: None,
             premium_rounds: Some(self.rounds * usize::from(deal.hedged)),
+            rate_on_premiums: self.rate.filter(|_| is_stacked && deal.hedged),
             settlements: 1,
             needs_decision: None,
             nonlinear: is_stacked.then_some("a swap with more than one premium round"),

@@ -2,6 +2,7 @@
 
 use earnest_core::{Amount, Party};
 use earnest_dealfile::{Options, Source};
+use earnest_proto::agent::v1::Phase;
 
 use super::{deals, desk};
 use crate::{
@@ -71,5 +72,22 @@ fn deals_that_cannot_be_revoked_get_half_of_a_balance_or_a_cap() {
         assert_eq!(book.awaiting_deposit.len(), places, "{keys} {apr}");
         let revocable = offer(&book, "two-party", 1, 0);
         assert_eq!(unbacked::find_place(&mut book, &revocable), Ok(()));
+    }
+}
+
+#[test]
+fn a_signature_is_taken_back_only_for_an_offer_that_then_fits() {
+    // Of what the agent locks, only a premium of 1 APRICOT has a price. The second offer has one of 3 BANANA.
+    for (cap, is_revoked) in [(3, true), (2, false)] {
+        let mut book = book(&format!("largest_exposure = {cap}"), false, 0);
+        let old = Trade { is_unattended: true, phase: Phase::Signed, ..offer(&book, "two-party", 1, 0) };
+        let id = old.agreement.id();
+        book.deals.insert(id, Box::new(old));
+        book.count_exposure(id);
+        book.await_deposit(id);
+        book.now_ms = 60_000;
+        let new = offer(&book, "two-party", 0, 1);
+        assert_eq!(unbacked::make_room_under_caps(&mut book, &new).is_none(), is_revoked);
+        assert_eq!(book.awaiting_deposit.is_empty(), is_revoked);
     }
 }

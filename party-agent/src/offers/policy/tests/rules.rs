@@ -1,5 +1,6 @@
 //! Each rule at its edge, with the agent as Bob in the two-party example.
 
+use earnest_core::{Decimal, Kind, Rules};
 use earnest_dealfile::{Options, Source};
 
 use super::{
@@ -152,4 +153,28 @@ fn the_caps_follow_new_prices_and_new_peers() {
     assert!(excess(&book).contains("largest_exposure of 303"));
     book.release(ids[1]);
     assert!(book.exposure.all.iter().chain(book.exposure.with(None).iter()).all(|held| held.units == 0));
+}
+
+#[test]
+fn names_in_a_policy_may_be_in_any_letter_case() {
+    let text = policy("peers = ['Zero']\ncoins_per_premium_unit.BANANA = 1", "1");
+    let text = text.replace("'apricot'", "'Apricot'").replace("'APR'", "'apr'");
+    let mut book = desk::book(config(&text, true), &CHAINS, 0);
+    book.config.check_with(["apricot", "banana"].into_iter()).unwrap();
+    review::check(&book.config, &book.chains).unwrap();
+    review::adopt(&mut book);
+    assert_eq!(desk::judge(&book, &swap(&book, &[], 0)), Ok(()));
+    assert!(config(&(text + &listed("apricot", "APR", "3")), true).check().is_err());
+}
+
+#[test]
+fn premiums_that_are_locked_in_vain_must_earn_the_least_premium_too() {
+    let book = desk::book(config(&policy("longest_free_option = '1h'", "1"), true), &CHAINS, 0);
+    for (thousandths, is_signed) in [(10, true), (9, false)] {
+        let mut terms = swap(&book, &[], 0).agreement.rules.deal().clone();
+        let Kind::TwoParty(stacked) = &mut terms.kind else { panic!("it is a two-party swap") };
+        (stacked.rounds, stacked.rate) = (2, Some(Decimal::new(thousandths, 3)));
+        let verdict = desk::judge(&book, &desk::offer(&book, Rules::new(terms).unwrap().into(), 1, 0));
+        assert_eq!(verdict.is_ok(), is_signed, "{verdict:?}");
+    }
 }

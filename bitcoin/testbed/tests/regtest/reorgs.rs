@@ -1,0 +1,171 @@
+//! Blocks that are replaced, before their calls are confirmed and after.
+
+use bitcoin::{Transaction, consensus::encode::deserialize_hex};
+use earnest_bitcoin::probe::Leg;
+use serde_json::json;
+
+use crate::pair::{ALICE, BOB, LEFT, NEVER, Pair, RIGHT, SWAPPED, eventually};
+
+/// Replaces the last blocks of `left` by empty ones. Their transactions go back to the pool.
+async fn replace_blocks(pair: &Pair, depth: u64) {
+    let node = &pair.chains[LEFT].node;
+    let first = node.call("getblockhash", json!([node.height().await.unwrap() + 1 - depth])).await.unwrap();
+    node.call("invalidateblock", json!([first])).await.unwrap();
+    node.pass(1).await.unwrap();
+    for _ in 0..depth {
+        node.mine_only(&[]).await.unwrap();
+    }
+}
+
+async fn reorganise(pair: &Pair, depth: u64) {
+    replace_blocks(pair, depth).await;
+    pair.tick_above([NEVER, 0.0]).await;
+}
+
+#[tokio::test]
+async fn a_lock_that_a_reorg_drops_is_not_relied_on() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    pair.tick().await;
+    pair.kill(ALICE).await;
+    reorganise(&pair, 1).await;
+    let height = pair.chains[RIGHT].node.height().await.unwrap();
+    for _ in 0..45 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    assert_eq!(pair.chains[RIGHT].node.mined_since(height).await.unwrap(), []);
+    assert_eq!(pair.finish(&deal).await[BOB], [0, 0]);
+}
+
+#[tokio::test]
+async fn a_swap_completes_through_shallow_and_deep_reorgs() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    for depth in [1, 2] {
+        for _ in 0..depth {
+            pair.tick().await;
+        }
+        reorganise(&pair, depth).await;
+    }
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_claim_that_a_deep_reorg_undoes_after_the_end_is_sent_again() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+    let (node, proxy) = (&pair.chains[LEFT].node, &pair.chains[LEFT].proxies[BOB]);
+    let claim = node.mined_since(height).await.unwrap().pop().unwrap();
+    proxy.ways().withholds = true;
+    reorganise(&pair, 3).await;
+    let sent = eventually("the claim", async || proxy.ways().withheld.pop()).await;
+    let sent: Transaction = deserialize_hex(&sent).unwrap();
+    assert_eq!(sent.input[0].previous_output, claim.input[0].previous_output);
+}
+
+#[tokio::test]
+async fn an_agent_is_unhealthy_and_signs_nothing_while_a_deep_reorg_keeps_a_lock_undone() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 1).await;
+    pair.tick().await;
+    pair.tick().await;
+    reorganise(&pair, 2).await;
+    let status = pair.attempt(ALICE, "status").await;
+    assert!(String::from_utf8_lossy(&status.stdout).contains("a reorg has undone"), "{status:?}");
+    assert_eq!(status.status.code(), Some(3));
+    assert!(pair.propose().await.unwrap_err().contains("a reorg has undone"));
+
+    // One confirmation is too few to rely on it again.
+    pair.tick().await;
+    assert_eq!(pair.attempt(ALICE, "status").await.status.code(), Some(3));
+    pair.tick().await;
+    assert!(pair.attempt(ALICE, "status").await.status.success());
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+/// Undoes Alice's escrow while Bob's answer waits in the pool, which he must then cancel and never bid up.
+async fn undone_under_a_pooled_lock(restarts: bool) {
+    let mut pair = Pair::start().await;
+    pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    let escrow = pair.chains[RIGHT].pool(0.0).await;
+    replace_blocks(&pair, 2).await;
+    if restarts {
+        pair.kill(BOB).await;
+        pair.run(BOB).await;
+    }
+    for _ in 0..50 {
+        pair.tick_above([NEVER, 50.0]).await;
+    }
+    assert_ne!(pair.chains[RIGHT].pool(0.0).await, escrow);
+    assert!(pair.change(BOB, RIGHT).await > -200_000);
+}
+
+#[tokio::test]
+async fn a_lock_is_not_bid_up_once_a_deep_reorg_has_undone_what_it_answers() {
+    undone_under_a_pooled_lock(false).await;
+}
+
+#[tokio::test]
+async fn nor_is_it_after_a_restart() {
+    undone_under_a_pooled_lock(true).await;
+}
+
+#[tokio::test]
+async fn a_lock_that_is_undone_for_good_is_not_answered_and_the_premium_under_it_comes_back() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    pair.kill(ALICE).await;
+    pair.chains[RIGHT].proxies[BOB].ways().withholds = true;
+    pair.tick().await;
+    pair.tick().await;
+    assert!(!pair.chains[RIGHT].proxies[BOB].ways().withheld.is_empty(), "Bob has relied on her escrow");
+    reorganise(&pair, 2).await;
+    pair.tick_above([NEVER, 0.0]).await;
+    pair.chains[RIGHT].proxies[BOB].ways().withholds = false;
+    let escrow = pair.chains[LEFT].pool(0.0).await;
+    for _ in 0..120 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    assert_eq!(pair.changes().await[BOB], [-1, 0]);
+    assert!(!pair.has_finished(&deal).await);
+
+    pair.kill(BOB).await;
+    pair.run(BOB).await;
+    let has_timed_out = async || {
+        pair.tick_above([NEVER, 0.0]).await;
+        (pair.chains[LEFT].pool(0.0).await != escrow).then_some(())
+    };
+    eventually("his timeout", has_timed_out).await;
+    assert_eq!(pair.finish(&deal).await[BOB], [0, 0]);
+}
+
+#[tokio::test]
+async fn a_deep_reorg_in_one_deal_holds_up_no_other() {
+    let pair = Pair::start().await;
+    let leg = Leg::of(&pair.begin().await, 0).unwrap();
+    pair.tick_until_pooled(LEFT, 1).await;
+    pair.tick().await;
+    let other = pair.begin().await;
+    pair.tick().await;
+    replace_blocks(&pair, 2).await;
+    let node = &pair.chains[LEFT].node;
+    for _ in 0..20 {
+        let mut left = Vec::new();
+        for id in pair.chains[LEFT].pool(0.0).await {
+            let digits = node.call("getrawtransaction", json!([id])).await.unwrap();
+            let paid = deserialize_hex::<Transaction>(digits.as_str().unwrap()).unwrap().output.remove(0);
+            left.extend([0, 1].iter().all(|&level| *leg.output(level).unwrap() != paid).then_some(id));
+        }
+        pair.tick_with([left, pair.chains[RIGHT].pool(0.0).await]).await;
+    }
+    assert!(pair.has_finished(&other).await);
+    // Alice's deposit for the first deal is still locked.
+    assert_eq!(pair.changes().await, [[-50, 27], [50, -30]]);
+}
