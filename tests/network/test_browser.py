@@ -33,10 +33,12 @@ while (walker.nextNode()) {
   range.selectNodeContents(node);
   const frame = (parent.closest('svg g')?.querySelector('rect') ?? parent.closest('.card, main'))
     .getBoundingClientRect();
+  // A large picture scrolls in its card, rather than shrink until it cannot be read.
+  const screen = parent.closest('svg') && owners.length > 3 ? Infinity : innerWidth;
   for (const box of [...range.getClientRects()].filter(box => box.width > 1)) {
     labels.push({
       text: node.data, ...sides(box), owner: owners.indexOf(parent.closest('g.party')),
-      inside: box.left >= frame.left - 1 && box.right <= Math.min(frame.right, innerWidth) + 1,
+      inside: box.left >= frame.left - 1 && box.right <= Math.min(frame.right, screen) + 1,
       colour: getComputedStyle(parent).color,
     });
   }
@@ -232,6 +234,7 @@ def test_a_report_file_is_legible(
     for label in labels:
         darker, lighter = sorted([paper, luminance(label["colour"])])
         assert label["inside"] and (lighter + 0.05) / (darker + 0.05) >= 4.5, label
+        assert label["bottom"] - label["top"] >= 7, label
         assert all(overlap(label, box) <= 0 for place, box in enumerate(boxes) if place != label["owner"]), (
             label
         )

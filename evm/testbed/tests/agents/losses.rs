@@ -28,7 +28,7 @@ async fn an_agent_with_only_its_keystores_recovers_its_claim() {
     let told = pair.chains[APRICOT].network.node.mining(pair.command(BOB, "recover")).await.unwrap();
     assert!(told.contains("on apricot: Redeemed with the secret, which paid out 101 APR."), "{told}");
     assert_eq!(pair.holdings(BOB).await, [FUNDS + 100, FUNDS - 50]);
-    assert!(pair.command(BOB, "recover").await.starts_with("The chains show no deal"));
+    assert!(pair.command(BOB, "recover").await.starts_with("Nothing to recover"));
 }
 
 #[tokio::test]
