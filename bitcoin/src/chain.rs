@@ -236,7 +236,7 @@ impl Chain for BitcoinChain {
         let is_claim = |order: &Order| claimed_level(order.action).is_some();
         match memory.legs.get_mut(&id).filter(|dossier| dossier.notes.orders.iter().any(is_claim)) {
             Some(dossier) => {
-                (dossier.is_wanted, dossier.notes.is_over) = (false, true);
+                (dossier.is_wanted, dossier.is_lock_wanted, dossier.notes.is_over) = (false, false, true);
                 dossier.relied_on.clear();
             }
             None => drop(memory.legs.remove(&id)),

@@ -348,6 +348,12 @@ impl Chain for EvmChain {
         Ok(payouts)
     }
 
+    /// With its checksum, so that a slip in copying it is caught.
+    fn account_text(&self, account: &[u8]) -> String {
+        alloy_primitives::Address::try_from(account)
+            .map_or_else(|_| alloy_primitives::hex::encode(account), |address| address.to_checksum(None))
+    }
+
     fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
         Ok(self.payments.parse_payee(text)?.to_vec())
     }

@@ -60,6 +60,10 @@ pub(crate) struct Notes {
     pub(crate) is_read: bool,
     pub(crate) trail: Trail,
     pub(crate) outlay: Option<Outlay>,
+    /// This client's lock as it was last mined, and whether it has ever been confirmed.
+    pub(crate) mined_lock: Option<Transaction>,
+    #[serde(default)]
+    pub(crate) was_confirmed: bool,
     pub(crate) orders: Vec<Order>,
     /// Whether the lock may have been sent although no order tells of it.
     pub(crate) may_have_locked: bool,
@@ -163,6 +167,9 @@ impl Dossier {
         if self.notes.outlay.is_none_or(|outlay| !outlay.is_lock) && self.spends_coins(transaction) {
             let is_lock = self.leg.is_paid_by(transaction);
             self.notes.outlay = Some(Outlay { txid: transaction.compute_txid(), at, is_lock });
+            if is_lock {
+                self.notes.mined_lock = Some(transaction.clone());
+            }
         }
     }
 

@@ -15,7 +15,7 @@ use super::{
 use crate::{
     Error, fees,
     leg::{spending::claimed_level, trail::Spot},
-    node::calls::Tip,
+    node::calls::{Reception, Tip},
     wallet::building::{Bid, Draft},
 };
 
@@ -184,19 +184,26 @@ impl Client {
     }
 
     async fn lock(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
-        let (deadline_ms, is_wanted, is_overdue) = {
+        let (deadline_ms, is_wanted, is_overdue, undone) = {
             let mut memory = self.memory();
             let dossier = memory.dossier(id)?;
             if dossier.notes.outlay.is_some_and(|outlay| outlay.is_lock) {
                 return Ok(());
             }
             let (order, deadline_ms) = (dossier.order(action), dossier.deadline_ms(action));
-            // One that others have relied on must come back after a reorg, however late.
-            let is_relied_on = dossier.relied_on.contains(&action);
-            let may_be_late = order.is_some_and(|order| order.may_be_late || is_relied_on);
-            let is_wanted = order.is_some() && (is_relied_on || dossier.is_lock_wanted);
-            (deadline_ms, is_wanted, now.tip.time_ms() > deadline_ms && !may_be_late)
+            let may_be_late = dossier.notes.is_over || order.is_some_and(|order| order.may_be_late);
+            let undone =
+                dossier.notes.mined_lock.clone().filter(|_| dossier.notes.was_confirmed && !dossier.is_void);
+            let is_wanted = order.is_some() && dossier.is_lock_wanted && !dossier.notes.was_confirmed;
+            (deadline_ms, is_wanted, now.tip.time_ms() > deadline_ms && !may_be_late, undone)
         };
+        // All that followed a lock names it by its id. A higher bid or a cancellation would undo that for good, with
+        // the other party's escrow and this one's claim to it. So it comes back as it was, however late, if it can.
+        if let Some(lock) = undone
+            && !matches!(self.node.send(&lock).await?, Reception::Refused(_))
+        {
+            return Ok(());
+        }
         if is_overdue {
             self.cancel(id, action, now).await?;
             return Err(Error::NotSent("its deadline has passed"));

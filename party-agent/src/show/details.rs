@@ -123,6 +123,10 @@ fn next(snapshot: &Snapshot, rules: &Rules) -> (String, u64) {
                 _ if view.sights.iter().all(|sight| sight.closed < closes) => {
                     ("you may bid".into(), clock.end_of(closes))
                 }
+                (None, Some(duty)) if deal.would_lock(&snapshot.timings) => {
+                    let condition = "once its chains can be relied on, and if there is still time";
+                    (format!("{condition}, {}", say(&duty)), clock.end_of(duty.deadline))
+                }
                 (None, Some(duty)) => {
                     (format!("the others act, and then {}", say(&duty)), clock.end_of(duty.deadline))
                 }
@@ -158,6 +162,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
         text: snapshot.in_own_names(&moment.text),
     });
     let units = rules.chains_of(deal.me).into_iter().map(|chain| &rules.deal().chains[chain]);
+    let undone = snapshot.is_shaken.then(|| "a reorg has undone some of this".to_owned());
     let (next, next_by_ms) = next(snapshot, history.rules());
     api::Details {
         summary: Some(summary),
@@ -168,7 +173,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
         signers: (0..terms.keys.len()).map(signer).collect(),
         legs: legs(deal),
         worst_case: Some(worst_case(deal)),
-        money: named(money(&history, &deal.unread_chains())),
+        money: named(money(&history, &deal.unread_chains()).into_iter().chain(undone).collect()),
         next: snapshot.in_own_names(&next),
         next_by_ms,
         premium_reasons: named(premium_reasons(&history, deal.me)),

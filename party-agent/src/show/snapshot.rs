@@ -8,7 +8,7 @@ use std::{
 use earnest_core::{Amount, Deal, History, Party, Rules, fold_name};
 use earnest_proto::agent::v1 as api;
 
-use crate::engine::{book::Book, chains::Timing, trade::Trade};
+use crate::engine::{book::Book, chains::Timing, reorgs, trade::Trade};
 
 /// Stands before and after a party's number, in place of its name. No name in a deal is shown as it came.
 const MARK: char = '\u{e000}';
@@ -40,6 +40,8 @@ pub(crate) struct Snapshot {
     pub(crate) present_ms: u64,
     /// Why one of its chains cannot be used, if any cannot.
     pub(crate) chain_problem: Option<String>,
+    /// Whether a reorg has undone some of its history.
+    pub(crate) is_shaken: bool,
     /// For each of the deal's chains.
     pub(crate) demands: Vec<Demands>,
     /// For each party, the configuration's name for its key.
@@ -73,6 +75,7 @@ impl Snapshot {
         Self {
             timings: deal.timings(&book.chains, book.now_ms),
             chain_problem: problems.last(),
+            is_shaken: reorgs::has_false_history(&book.chains, &deal),
             demands: (0..terms.rules.deal().chains.len())
                 .map(|place| demands(place).unwrap_or_default())
                 .collect(),

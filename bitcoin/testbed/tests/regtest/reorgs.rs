@@ -1,6 +1,9 @@
 //! Blocks that are replaced, before their calls are confirmed and after.
 
-use bitcoin::{Transaction, consensus::encode::deserialize_hex};
+use bitcoin::{
+    Transaction,
+    consensus::encode::{deserialize_hex, serialize_hex},
+};
 use earnest_bitcoin::probe::Leg;
 use serde_json::json;
 
@@ -168,4 +171,44 @@ async fn a_deep_reorg_in_one_deal_holds_up_no_other() {
     assert!(pair.has_finished(&other).await);
     // Alice's deposit for the first deal is still locked.
     assert_eq!(pair.changes().await, [[-50, 27], [50, -30]]);
+}
+
+/// Undoes all of a swap on `left`, after the deposit's deadline, and leaves it in the pool for some blocks. Alice is
+/// gone by then, with Bob's asset, so only her old escrow can pay him.
+async fn undone_back_to_the_deposit(has_ended: bool, restarts: bool) {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    pair.tick_until_pooled(LEFT, 3).await;
+    pair.tick_above([NEVER, 0.0]).await;
+    pair.kill(ALICE).await;
+    for _ in 0..30 {
+        pair.tick_above([if has_ended { 0.0 } else { NEVER }, 0.0]).await;
+    }
+    assert_eq!(pair.has_finished(&deal).await, has_ended);
+    let chain = &pair.chains[LEFT];
+    let undone = chain.node.mined_since(height).await.unwrap();
+    replace_blocks(&pair, chain.node.height().await.unwrap() - height).await;
+    // A node keeps only the transactions of the last ten blocks that it disconnects.
+    for lock in &undone[..2] {
+        chain.node.call("sendrawtransaction", json!([serialize_hex(lock)])).await.unwrap();
+    }
+    if restarts {
+        pair.kill(BOB).await;
+        pair.run(BOB).await;
+    }
+    for _ in 0..12 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    for _ in 0..6 {
+        pair.tick().await;
+    }
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_deposit_that_was_confirmed_is_never_replaced_or_cancelled() {
+    for (has_ended, restarts) in [(false, false), (false, true), (true, false)] {
+        undone_back_to_the_deposit(has_ended, restarts).await;
+    }
 }

@@ -50,6 +50,8 @@ async fn send(pair: &Pair, what: &str) {
 #[tokio::test]
 async fn the_history_adds_up_and_the_proceeds_are_paid_out_even_from_a_backup() {
     let (mut pair, token) = Pair::with_token(fixtures::token("TOK", 6).unwrap()).await;
+    let address = pair.chains[0].wallets[BOB].address().to_checksum(None);
+    assert_eq!(pair.command(BOB, "address apricot").await.trim(), address);
     let before = coins(&pair).await;
     let deal = pair.propose(ALICE).await;
     pair.accept(&deal).await.unwrap();
