@@ -18,6 +18,15 @@ const LOPSIDED: [Line; 2] = [(0, 1, 0, 100, 1, 0), (1, 0, 1, 6_000_000, 60_000, 
 const TWO_CYCLES: [Line; 4] =
     [(0, 1, 0, 10, 1, 0), (1, 0, 1, 20, 2, 0), (1, 2, 0, 30, 3, 0), (2, 0, 1, 40, 5, 0)];
 const LINE: [Line; 4] = [(0, 1, 0, 10, 1, 0), (1, 0, 1, 20, 2, 0), (1, 2, 0, 30, 3, 0), (2, 1, 1, 40, 5, 0)];
+/// So dense that a sender's escrow premium is the largest deposit.
+const COMPLETE: [Line; 6] = [
+    (0, 1, 0, 10, 1, 0),
+    (1, 0, 1, 10, 1, 0),
+    (1, 2, 0, 10, 1, 0),
+    (2, 1, 1, 10, 1, 0),
+    (2, 0, 0, 10, 1, 0),
+    (0, 2, 1, 10, 1, 0),
+];
 const BROKER: [Line; 4] =
     [(1, 0, 0, 2, 1, 0), (2, 0, 1, 101, 2, 0), (0, 2, 0, 2, 3, 1), (0, 1, 1, 100, 5, 1)];
 
@@ -42,8 +51,12 @@ fn digraph(lines: &[Line], scheme: Scheme, leaders: &[Party]) -> Kind {
     Kind::Digraph(Digraph { transfers, brokered, scheme, leaders: leaders.into() })
 }
 
-fn bootstrapped(rounds: usize) -> Kind {
-    Kind::Bootstrapped(Bootstrapped::new(PAIR.map(transfer).into(), rounds, Some(Decimal::new(1, 2))))
+fn bootstrapped(lines: &[Line], rounds: usize) -> Kind {
+    Kind::Bootstrapped(Bootstrapped::new(
+        lines.iter().copied().map(transfer).collect(),
+        rounds,
+        Some(Decimal::new(1, 2)),
+    ))
 }
 
 fn sale() -> Auction {
@@ -103,8 +116,8 @@ fn small_deals_are_verified() {
         (3, sealed(Pricing::SecondPrice), true),
         (3, sealed(Pricing::FirstPrice), true),
         (3, sealed(Pricing::SecondPrice), false),
-        (2, bootstrapped(2), true),
-        (2, bootstrapped(3), true),
+        (2, bootstrapped(&PAIR, 2), true),
+        (2, bootstrapped(&PAIR, 3), true),
         (2, two_party(LOPSIDED, 2), true),
         (2, two_party(LOPSIDED, 3), true),
         (3, digraph(&TWO_CYCLES, Scheme::Paths, &[0]), false),
@@ -112,6 +125,7 @@ fn small_deals_are_verified() {
         (3, digraph(&TWO_CYCLES, Scheme::Tree, &[0]), true),
         (3, digraph(&LINE, Scheme::Paths, &[0, 2]), true),
         (3, digraph(&BROKER, Scheme::Paths, &[0, 1, 2]), true),
+        (3, bootstrapped(&COMPLETE, 2), true),
     ];
     for (place, (parties, kind, hedged)) in deals.into_iter().enumerate() {
         let deal = deal(parties, kind, hedged);
