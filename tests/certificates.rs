@@ -7,11 +7,15 @@
 #[path = "e2e/cli.rs"]
 mod cli;
 
-use std::{path::Path, process::Command};
+use std::{
+    path::Path,
+    process::{Command, Stdio},
+};
 
 use cli::{PROGRAM, Ran, earnest_in, eventually};
 use earnest_coordinator::{Daemon, Sandbox};
 use serde_json::json;
+use tokio::io::{AsyncBufReadExt, BufReader};
 
 const NODE: &str =
     "chain-node --supervised --manual --genesis genesis.toml --data chain --listen 127.0.0.1:0";
@@ -141,19 +145,34 @@ async fn a_client_refuses_what_it_should_and_says_what_to_do() {
     desk.run(&format!("health {} --ca key.pem", plain.address("url"))).fails(2, "holds no PEM certificate");
 }
 
-/// The node speaks no JSON-RPC, so getting as far as its answer is all that can be asked.
 #[tokio::test]
 async fn an_evm_endpoint_over_https_is_checked_against_the_systems_roots() {
     let desk = Desk::new().await;
-    let node = desk.node("--tls-cert server.pem --tls-key server.key").await;
     desk.shell("umask 077; echo sesame > password");
     assert_eq!(desk.run("evm keygen --keystore key.json --password-file password").code, 0);
-    for (roots, is_trusted) in [("ca.pem", true), ("cert.pem", false)] {
-        let mut deploy = Command::new(PROGRAM);
-        deploy.args("evm deploy --keystore key.json --password-file password --chain-id 1".split(' '));
-        deploy.current_dir(desk.0.path("")).env("EARNEST_EVM_URL", node.told("url"));
-        let said = deploy.env("SSL_CERT_FILE", roots).env_remove("SSL_CERT_DIR").output().unwrap().stderr;
-        let said = String::from_utf8_lossy(&said);
-        assert!(said.contains("JSON-RPC") && said.contains("certificate") != is_trusted, "{said}");
+    let command = |program: &str, words: &str| {
+        let mut command = tokio::process::Command::new(program);
+        command.args(words.split(' ')).current_dir(desk.0.path("")).kill_on_drop(true);
+        command
+    };
+    // It prints whatever it is sent.
+    let mut server = command("openssl", "s_server -accept 127.0.0.1:0 -cert server.pem -key server.key");
+    let mut server = server.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut lines = BufReader::new(server.stdout.take().unwrap()).lines();
+    let mut line_after = async |start: &str| loop {
+        if let Some(rest) = lines.next_line().await.unwrap().unwrap().strip_prefix(start) {
+            break rest.to_owned();
+        }
+    };
+    let mut deploy = command(PROGRAM, "evm deploy --keystore key.json --password-file password --chain-id 1");
+    deploy
+        .env("EARNEST_EVM_URL", format!("https://{}", line_after("ACCEPT ").await))
+        .env_remove("SSL_CERT_DIR");
+
+    let refusal = deploy.env("SSL_CERT_FILE", "cert.pem").output().await.unwrap().stderr;
+    assert!(String::from_utf8_lossy(&refusal).contains("certificate"), "{refusal:?}");
+    tokio::select! {
+        rest = line_after("POST /") => assert_eq!(rest.trim(), "HTTP/1.1"),
+        ended = deploy.env("SSL_CERT_FILE", "ca.pem").output() => panic!("{ended:?}"),
     }
 }
