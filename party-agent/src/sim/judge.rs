@@ -49,10 +49,13 @@ fn changes_by_deal(chains: &[SimChain]) -> BTreeMap<DealId, Changes> {
     deals
 }
 
-/// Whether any of the agent's contracts in a deal still holds money.
-fn is_anything_held(affair: &Affair, chains: &[SimChain]) -> bool {
+/// Whether any of the agent's contracts in a deal still holds money. A soft one takes a rival's lock however late, and
+/// only that rival can take it back, so there it counts only beside a call of the agent's.
+fn is_anything_held(affair: &Affair, chains: &[SimChain], calls: &[(usize, earnest_core::Action)]) -> bool {
     let terms = &affair.rivals.agreement;
-    terms.rules.contracts_of(affair.rivals.agent).iter().any(|&contract| {
+    let counts =
+        |contract: &&usize| !terms.rules.is_soft(**contract) || calls.iter().any(|(own, _)| own == *contract);
+    terms.rules.contracts_of(affair.rivals.agent).iter().filter(counts).any(|&contract| {
         let chain =
             chains.iter().find(|chain| chain.info.known.name == terms.rules.chain_name(contract)).unwrap();
         let found = chain
@@ -137,7 +140,7 @@ fn judge_deal(
     if is_guaranteed && !is_hedged(affair, changes, &calls) {
         return Err(Verdict::Lost(case("left the agent short of its premium")));
     }
-    if !calls.is_empty() && is_anything_held(affair, chains) {
+    if !calls.is_empty() && is_anything_held(affair, chains, &calls) {
         return Err(Verdict::Other(case("still holds money")));
     }
     if affair.is_cancelled && !conditions.has_forgotten && !calls.is_empty() {
