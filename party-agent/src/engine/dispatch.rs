@@ -272,6 +272,9 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
     with_this.add(action);
     let is_sound =
         |slot| check.answered.contains(&slot) && !reorgs::is_shaken(&book.chains, slot, deal.agreement.id());
+    let lands_in_time = |slot| {
+        is_sound(slot) && present_ms.saturating_add(book.chains[slot].inclusion_bound_ms()) <= deadline_ms
+    };
     let may_go = match queued.gate {
         Gate::Lock if timings.iter().any(|timing| timing.reach.is_none()) => return Verdict::Drop,
         Gate::Lock => {
@@ -285,16 +288,13 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
             if bound_for().any(|flight| deal.timing_of(flight.contract, &timings).reach.is_none()) {
                 return Verdict::Drop;
             }
-            bound_for().filter_map(|flight| deal.link_of(flight.contract)).all(|link| {
-                let lands_ms = present_ms.saturating_add(book.chains[link.slot].inclusion_bound_ms());
-                is_sound(link.slot) && lands_ms <= deadline_ms
-            })
+            bound_for()
+                .filter_map(|flight| deal.link_of(flight.contract))
+                .all(|link| lands_in_time(link.slot))
         }
         // A soft chain's client would have seen the secret in the pool, so the last send may never have arrived.
         Gate::Repeat if deal.agreement.rules.is_soft(queued.call.contract.id) => {
-            let lands_ms = present_ms.saturating_add(book.chains[slot].inclusion_bound_ms());
-            let is_current = deal.timing_of(queued.call.contract.id, &timings).reach.is_some();
-            is_current && is_sound(slot) && lands_ms <= deadline_ms
+            deal.timing_of(queued.call.contract.id, &timings).reach.is_some() && lands_in_time(slot)
         }
         // Another chain's clock, which may run ahead, is no reason to give up on a secret that is out.
         Gate::Repeat => check.latest_ms.get(&slot).is_some_and(|&time_ms| time_ms < deadline_ms),

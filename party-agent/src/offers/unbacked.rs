@@ -26,6 +26,11 @@ use crate::{
 const NEEDED_ROOM: &str = "no other party had locked anything, and another deal needed its place";
 const OVERDUE: &str = "no other party had locked anything when the premiums were due";
 
+/// The deals in which the agent waits for the others to deposit first.
+fn revocable(book: &Book) -> impl Iterator<Item = DealId> {
+    book.awaiting_deposit.iter().filter(|(_, unbacked)| !unbacked.deposits_first).map(|(&id, _)| id)
+}
+
 /// Returns whether the signature could still be taken back.
 fn revoke(book: &mut Book, id: DealId, why: &str) -> bool {
     if cancel(book, id, why).is_err() {
@@ -69,16 +74,13 @@ fn make_room<T>(book: &mut Book, lacking: impl Fn(&Book) -> Option<T>) -> Option
 /// Returns the cap that a new deal would still go over, if any. Nothing is revoked for one that could not fit anyhow.
 pub(crate) fn make_room_under_caps(book: &mut Book, deal: &Trade) -> Option<String> {
     caps::excess(book, deal)?;
-    let revocable = book.awaiting_deposit.iter().filter(|(_, unbacked)| !unbacked.deposits_first);
-    let revocable: Vec<&Trade> = revocable.filter_map(|(&id, _)| book.deal(id).ok()).collect();
+    let revocable: Vec<&Trade> = revocable(book).filter_map(|id| book.deal(id).ok()).collect();
     caps::excess_without(book, deal, &revocable).or_else(|| make_room(book, |book| caps::excess(book, deal)))
 }
 
 /// Frees the money and time that a deal in the book needs. If they may yet be freed, it is to be tried again.
 pub(crate) fn make_way_for(book: &mut Book, id: DealId) -> Result<(), Refusal> {
-    let is_in_the_way = |book: &Book| {
-        book.awaiting_deposit.iter().any(|(&other, unbacked)| other != id && !unbacked.deposits_first)
-    };
+    let is_in_the_way = |book: &Book| revocable(book).any(|other| other != id);
     let lacking = |book: &Book| {
         let deal = book.deal(id).ok().filter(|_| is_in_the_way(book))?;
         let has_time = book.workload.has_room(book.load_of(deal), book.config.max_calls_per_second);
@@ -131,8 +133,7 @@ pub(crate) fn revoke_overdue(book: &mut Book) {
             deal.is_synced() && deal.slots().all(|slot| book.chains[slot].next_ms() > due_ms)
         })
     };
-    let revocable = book.awaiting_deposit.iter().filter(|(_, unbacked)| !unbacked.deposits_first);
-    for id in revocable.map(|(&id, _)| id).filter(is_overdue).collect::<Vec<_>>() {
+    for id in revocable(book).filter(is_overdue).collect::<Vec<_>>() {
         revoke(book, id, OVERDUE);
     }
 }

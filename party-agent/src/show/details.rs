@@ -143,8 +143,6 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
     let (deal, present_ms, history) = (&snapshot.deal, snapshot.present_ms, snapshot.marked_history());
     let (terms, rules, clock) = (&deal.agreement, &deal.agreement.rules, deal.agreement.clock());
     let named = |lines: Vec<String>| lines.iter().map(|line| snapshot.in_own_names(line)).collect();
-    let mut summary = deal.summary();
-    summary.problem = snapshot.problem().unwrap_or(summary.problem);
     let signer = |party: usize| api::Signer {
         name: rules.name(party).into(),
         key: hex::encode(terms.keys[party]),
@@ -165,7 +163,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
     let undone = snapshot.is_shaken.then(|| "a reorg has undone some of this".to_owned());
     let (next, next_by_ms) = next(snapshot, history.rules());
     api::Details {
-        summary: Some(summary),
+        summary: Some(snapshot.summary()),
         hedged: rules.deal().hedged,
         delta_ms: clock.delta_ms,
         step: if deal.phase.is_final() { last_step } else { clock.step_at(present_ms) },

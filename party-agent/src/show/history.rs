@@ -95,10 +95,8 @@ pub(crate) fn entry(snapshot: &Snapshot) -> api::Entry {
             event: change.event.into(),
         }
     };
-    let mut summary = snapshot.deal.summary();
-    summary.problem = snapshot.problem().unwrap_or(summary.problem);
     api::Entry {
-        summary: Some(summary),
+        summary: Some(snapshot.summary()),
         parties: snapshot.parties(),
         changes: changes.iter().map(row).collect(),
         net_assets: sums(&changes, Some(Funds::Asset)),

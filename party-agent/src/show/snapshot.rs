@@ -85,8 +85,14 @@ impl Snapshot {
         }
     }
 
+    /// The deal's summary, in which a problem with its chains comes before its own.
+    pub(crate) fn summary(&self) -> api::Summary {
+        let summary = self.deal.summary();
+        api::Summary { problem: self.problem().unwrap_or(summary.problem), ..summary }
+    }
+
     /// Why what is shown of the deal may not be all, if it may not.
-    pub(crate) fn problem(&self) -> Option<String> {
+    fn problem(&self) -> Option<String> {
         let unread = self.deal.unread_chains();
         let partial = format!("the agent has not read {}, so this may not be all", unread.join(" and "));
         match &self.chain_problem {
