@@ -23,7 +23,8 @@ use crate::{
 pub(crate) struct Plan {
     /// The tip at that time.
     pub(crate) height: u32,
-    /// The coins that are kept for its lock.
+    /// The coins that are kept for its lock, in the order in which they were chosen. So every version of the lock that
+    /// can still be mined spends the first.
     pub(crate) coins: Vec<OutPoint>,
     /// A depositor's deposit at each rate, the cheapest first. The premium is the first output.
     pub(crate) deposits: Vec<Bid>,
@@ -64,6 +65,13 @@ pub(crate) struct Notes {
     pub(crate) mined_lock: Option<Transaction>,
     #[serde(default)]
     pub(crate) was_confirmed: bool,
+    /// The same for the other party's escrow.
+    pub(crate) mined_escrow: Option<Transaction>,
+    #[serde(default)]
+    pub(crate) was_escrow_confirmed: bool,
+    /// Whether the lock's deadline has passed without its being sent, which frees its coins.
+    #[serde(default)]
+    is_released: bool,
     pub(crate) orders: Vec<Order>,
     /// Whether the lock may have been sent although no order tells of it.
     pub(crate) may_have_locked: bool,
@@ -87,6 +95,8 @@ pub(crate) struct Dossier {
     pub(crate) is_void: bool,
     /// Whether the agent still wants the lock mined. It has to say so again after a restart.
     pub(crate) is_lock_wanted: bool,
+    /// Whether the notes came from the file, which may be an old copy.
+    is_reloaded: bool,
 }
 
 impl Dossier {
@@ -94,15 +104,16 @@ impl Dossier {
         let (terms, leg) = (&contract.agreement, Leg::of(&contract.agreement, contract.id)?);
         let me = terms.party_with_account(terms.rules.sites()[contract.id].chain, account);
         let fresh = || Notes { terms: terms.encoded().into(), contract: contract.id, ..Notes::default() };
-        let notes = notes.unwrap_or_else(fresh);
+        let (is_reloaded, notes) = (notes.is_some(), notes.unwrap_or_else(fresh));
         Ok(Self {
             own_level: leg.parties.iter().position(|&party| Some(party) == me),
             handover: Handover::read(&leg, &notes.handover).unwrap_or_default(),
             leg: Arc::new(leg),
             is_wanted: false,
             relied_on: Vec::new(),
-            is_void: false,
+            is_void: notes.is_released,
             is_lock_wanted: false,
+            is_reloaded,
             contract,
             notes,
         })
@@ -145,6 +156,16 @@ impl Dossier {
         self.notes.may_have_locked || order.is_some_and(|order| order.outlet.is_out)
     }
 
+    /// The same, or whether an earlier process could have sent it after the file's copy was made.
+    pub(crate) fn may_have_sent_lock(&self) -> bool {
+        let lacks_premium = self.own_level == Some(0) && self.leg.is_hedged() && self.open_lock(1).is_none();
+        self.has_sent_lock() || (self.is_reloaded && self.is_wanted && !lacks_premium)
+    }
+
+    pub(crate) fn release_coins(&mut self) {
+        (self.is_void, self.notes.is_released) = (true, true);
+    }
+
     pub(crate) fn coins(&self) -> &[OutPoint] {
         self.notes.plan.as_ref().map_or(&[], |plan| &plan.coins)
     }
@@ -170,6 +191,44 @@ impl Dossier {
             if is_lock {
                 self.notes.mined_lock = Some(transaction.clone());
             }
+        }
+        if self.leg.is_paid_by(transaction)
+            && self.others_escrow().is_some_and(|escrow| escrow.txid == transaction.compute_txid())
+        {
+            self.notes.mined_escrow = Some(transaction.clone());
+        }
+    }
+
+    fn others_escrow(&self) -> Option<Made> {
+        let is_escrow = |made: &Made| made.action == Action::Lock { level: 0 };
+        self.calls().into_iter().find(is_escrow).filter(|_| self.own_level == Some(1))
+    }
+
+    /// Notes which locks are confirmed.
+    pub(crate) fn confirm(&mut self, confirmed: u32) {
+        let lock = self.notes.outlay.filter(|outlay| outlay.is_lock);
+        self.notes.was_confirmed |= lock.is_some_and(|lock| lock.at.height <= confirmed);
+        self.notes.was_escrow_confirmed |=
+            self.others_escrow().is_some_and(|made| made.at.height <= confirmed);
+    }
+
+    /// The other party's escrow, if it was confirmed once and is now in no block.
+    pub(crate) fn undone_escrow(&self) -> Option<&Transaction> {
+        let is_awaited = self.calls().iter().all(|made| made.action == Action::Lock { level: 1 });
+        self.notes.mined_escrow.as_ref().filter(|_| self.notes.was_escrow_confirmed && is_awaited)
+    }
+
+    /// Orders the timeout of a deposit that a reorg has laid open after the deal's end, when no agent would.
+    pub(crate) fn reclaim_deposit(&mut self, now_ms: u64) {
+        let action = Action::Timeout { level: 1 };
+        let is_open = self.notes.is_over && self.own_level == Some(1) && self.open_lock(1).is_some();
+        if is_open && now_ms > self.deadline_ms(Action::Lock { level: 0 }) && self.order(action).is_none() {
+            self.notes.orders.push(Order {
+                action,
+                secret: None,
+                may_be_late: true,
+                outlet: Outlet::default(),
+            });
         }
     }
 

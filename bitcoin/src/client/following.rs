@@ -103,8 +103,7 @@ impl Client {
             .payments
             .retain(|payment| payment.outlay.is_none_or(|(_, height)| height + KEPT_BLOCKS > tip.height));
         memory.legs.retain(|_, dossier| {
-            let lock = dossier.notes.outlay.filter(|outlay| outlay.is_lock);
-            dossier.notes.was_confirmed |= lock.is_some_and(|lock| lock.at.height <= self.confirmed(tip));
+            dossier.confirm(self.confirmed(tip));
             let terms = &dossier.contract.agreement;
             let is_old =
                 terms.clock().end_of(terms.rules.closing_step()).saturating_add(KEPT_MS) < tip.time_ms();

@@ -1,12 +1,11 @@
-//! Gets a leg's calls mined: sends each again at every block, bids more as its deadline nears, and cancels a lock
-//! that has missed it.
+//! Gets a leg's calls mined: sends each again at every block, and bids more as its deadline nears.
 
-use bitcoin::{Amount, OutPoint, Txid, hashes::Hash};
+use bitcoin::{Amount, OutPoint, hashes::Hash};
 use earnest_core::{Action, Call, Proof};
 use earnest_link::Outgoing;
 
 use super::{
-    dossier::{Dossier, Order, Outlay},
+    dossier::{Dossier, Order},
     memory::{LegId, Memory, id_of},
     outlet::Outlet,
     preparing::{coins_of, lock_draft},
@@ -18,9 +17,6 @@ use crate::{
     node::calls::{Reception, Tip},
     wallet::building::{Bid, Draft},
 };
-
-/// The size of a cancellation that spends one coin.
-const CANCELLATION_VBYTES: u64 = 110;
 
 /// What is known of the node at one moment.
 #[derive(Clone, Copy)]
@@ -98,6 +94,7 @@ impl Client {
             actions.extend(dossier.own_lock().filter(|lock| dossier.order(*lock).is_none()));
             Vec::from_iter(actions.into_iter().map(|action| (dossier.deadline_ms(action), *id, action)))
         };
+        self.memory().legs.values_mut().for_each(|dossier| dossier.reclaim_deposit(now.tip.time_ms()));
         let mut work: Vec<_> =
             self.memory().legs.iter().filter(|(_, dossier)| dossier.notes.is_read).flat_map(of_leg).collect();
         work.sort_unstable();
@@ -115,9 +112,20 @@ impl Client {
 
     async fn pursue(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
         match claimed_level(action) {
+            Some(_) if self.restore_escrow(id).await? => {
+                Err(Error::NotSent("an escrow that a reorg has undone can still be mined again"))
+            }
             Some(level) => self.claim(id, action, level, now).await,
             None => self.lock(id, action, now).await,
         }
+    }
+
+    /// Sends the other party's escrow again if a deep reorg has undone it, and returns whether it can still be mined.
+    ///
+    /// This party's own asset may have gone for it, so the deposit's timeout must not take its place.
+    async fn restore_escrow(&self, id: LegId) -> Result<bool, Error> {
+        let Some(escrow) = self.memory().dossier(id)?.undone_escrow().cloned() else { return Ok(false) };
+        Ok(!matches!(self.node.send(&escrow).await?, Reception::Refused(_)))
     }
 
     fn rates(&self, deadline_ms: u64, now: Moment<'_>) -> std::ops::RangeInclusive<u64> {
@@ -249,62 +257,12 @@ impl Client {
             return Err(Error::unbuildable("the pre-signature does not fit it"));
         }
         leg.sign_escrow(&mut escrow.transaction, presignature, &self.keys.key_in(leg.deal)?)?;
-        let (coins, notes) = (coins_of(&escrow, premium)?, &mut memory.dossier(id)?.notes);
+        let (mut coins, notes) = (coins_of(&escrow, premium)?, &mut memory.dossier(id)?.notes);
+        coins.sort_by_key(|coin| draft.coins.iter().position(|kept| kept == coin).unwrap_or(usize::MAX));
         if let Some(plan) = notes.plan.as_mut().filter(|plan| plan.coins != coins) {
             (plan.coins, notes.outlay) = (coins, None);
         }
         Ok(escrow)
-    }
-
-    /// Makes sure that an overdue lock is never mined, by spending one of its coins.
-    async fn cancel(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {
-        let (coins, was_sent) = {
-            let mut memory = self.memory();
-            let planned = memory.dossier(id)?.coins().to_vec();
-            let mut coins: Vec<_> =
-                memory.coins()?.unspent().filter(|coin| planned.contains(&coin.outpoint)).collect();
-            coins.sort_by_key(|coin| std::cmp::Reverse(coin.txout.value));
-            let dossier = memory.dossier(id)?;
-            if coins.len() < planned.len() && dossier.notes.outlay.is_none() {
-                // It was spent in a block that has been pruned.
-                let at = Spot { height: now.tip.height, time_s: now.tip.median_time_s };
-                dossier.notes.outlay = Some(Outlay { txid: Txid::all_zeros(), at, is_lock: false });
-            }
-            let ending = dossier.calls().pop().filter(|made| made.action.is_timeout()).map(|made| made.at);
-            if let Some(at) = dossier.notes.outlay.map(|outlay| outlay.at).or(ending) {
-                dossier.is_void |= at.height <= self.confirmed(now.tip);
-                return Ok(());
-            } else if dossier.is_void {
-                return Ok(());
-            }
-            (Vec::from_iter(coins.iter().map(|coin| coin.outpoint)), dossier.has_sent_lock())
-        };
-        // The file may be older than a lock that waits in the pool.
-        let is_pooled = match coins.first() {
-            Some(&coin) => was_sent || !self.node.is_free(coin).await?,
-            None => false,
-        };
-        let (most_fees, lock_fee) = {
-            let mut memory = self.memory();
-            let dossier = memory.dossier(id)?;
-            if !is_pooled {
-                dossier.is_void = true;
-                return Ok(());
-            }
-            dossier.notes.may_have_locked = true;
-            let last = dossier.order(action).and_then(|order| order.outlet.last.as_ref());
-            let spends_premium = dossier.leg.is_hedged() && action == (Action::Lock { level: 0 });
-            (self.settings.most_fees(spends_premium), last.map_or(Amount::ZERO, |bid| bid.fee))
-        };
-        // It must pay more in all than the lock, however many coins that takes, so its rate can be above the ceiling.
-        let ceiling = (most_fees - fees::DUST).to_sat() / (CANCELLATION_VBYTES + 1);
-        let rate = (lock_fee.to_sat() / CANCELLATION_VBYTES + 5).max(now.going).min(ceiling);
-        let build = |memory: &mut Memory, rate: u64| {
-            let fee = Some(fees::cost(rate, CANCELLATION_VBYTES));
-            let draft = Draft { coins: coins[..1].into(), choice: coins.clone(), fee, ..Draft::default() };
-            memory.coins()?.build(&self.keys, &draft, rate)
-        };
-        self.bid(rate..=ceiling, false, |memory| Ok(&mut memory.dossier(id)?.notes.cancellation), build).await
     }
 }
 

@@ -118,6 +118,15 @@ impl Memory {
         self.legs.values().flat_map(Dossier::reserved).chain(of_payments).copied().collect()
     }
 
+    /// Whether a leg's coins have gone to a later deal, which they do only once its lock has been given up unsent.
+    pub(crate) fn has_passed_on(&self, id: LegId) -> bool {
+        let Some(own) = self.legs.get(&id).and_then(|dossier| dossier.notes.plan.as_ref()) else {
+            return false;
+        };
+        let mut plans = self.legs.values().filter_map(|dossier| dossier.notes.plan.as_ref());
+        plans.any(|plan| plan.height > own.height && plan.coins.iter().any(|coin| own.coins.contains(coin)))
+    }
+
     /// Forgets the blocks above a height.
     pub(crate) fn rewind(&mut self, keys: &Keys, height: u32) -> Result<(), Error> {
         self.coins()?.rewind(keys, height)?;

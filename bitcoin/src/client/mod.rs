@@ -4,6 +4,7 @@
 //! takes turns.
 
 mod bidding;
+mod cancelling;
 pub(crate) mod dossier;
 mod following;
 mod legs;

@@ -1,9 +1,8 @@
 //! Fee spikes, and agents that die.
 
 use bitcoin::{Transaction, consensus::encode::deserialize_hex};
-use serde_json::json;
 
-use crate::pair::{ALICE, BOB, LEFT, NEVER, Pair, RIGHT, SWAPPED, eventually};
+use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
 
 #[tokio::test]
 async fn a_claim_that_a_fee_spike_strands_is_replaced_until_it_is_mined() {
@@ -34,34 +33,6 @@ async fn every_transaction_follows_the_nodes_estimate() {
     }
     assert_eq!(pair.changes().await, SWAPPED);
     pair.finish(&deal).await;
-}
-
-#[tokio::test]
-async fn an_escrow_that_never_confirms_is_cancelled() {
-    let mut pair = Pair::start().await;
-    let deal = pair.begin().await;
-    pair.tick_until_pooled(LEFT, 2).await;
-    // His timeout would make the escrow impossible by itself.
-    pair.kill(BOB).await;
-    let (chain, mut escrow) = (&pair.chains[LEFT], String::new());
-    let is_cancelled = async || {
-        pair.tick_above([NEVER, 0.0]).await;
-        let pooled =
-            chain.node.call("getrawtransaction", json!([chain.pool(0.0).await[0], true])).await.unwrap();
-        let is_escrow = pooled["vout"][0]["value"] == 0.51;
-        if is_escrow {
-            escrow = pooled["hex"].as_str().unwrap().into();
-        }
-        (!is_escrow).then_some(())
-    };
-    eventually("a cancellation", is_cancelled).await;
-    assert_eq!(pair.finish(&deal).await[ALICE], [0, 0]);
-    assert!(
-        pair.chains[LEFT].node.mine_only(&[escrow]).await.unwrap_err().to_string().contains("missingorspent")
-    );
-    assert!(pair.command(ALICE, &format!("deal show {}", deal.id())).await.contains("cancellation"));
-    pair.run(BOB).await;
-    assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
 }
 
 /// Kills both agents after every block. Each misses the next.

@@ -4,12 +4,13 @@
 //! 0.01 on `left`, and Alice 0.03 on `right`.
 
 use std::{
+    path::PathBuf,
     process::Output,
     sync::Arc,
     time::{Duration, Instant},
 };
 
-use bitcoin::Amount;
+use bitcoin::{Amount, Transaction, TxOut, consensus::encode::deserialize_hex};
 use earnest_bitcoin_testbed::{Node, Wallet};
 use earnest_coordinator::{Daemon, Sandbox};
 use earnest_core::Agreement;
@@ -53,6 +54,14 @@ pub(crate) struct Chain {
 struct Agent {
     daemon: Daemon,
     client: AgentClient,
+}
+
+pub(crate) struct Snapshot(Vec<(Vec<u8>, PathBuf)>);
+
+impl Snapshot {
+    pub(crate) fn restore(&self) {
+        self.0.iter().for_each(|(content, path)| std::fs::write(path, content).unwrap());
+    }
 }
 
 pub(crate) struct Pair {
@@ -106,6 +115,22 @@ impl Chain {
             Vec::from_iter(pool.as_object().unwrap().iter().filter(|(_, own)| rate(own) >= least_rate));
         paying.sort_by_key(|(_, entry)| entry["ancestorcount"].as_u64());
         paying.into_iter().map(|(id, _)| id.clone()).collect()
+    }
+
+    /// A transaction in the pool.
+    pub(crate) async fn pooled(&self, id: &str) -> Transaction {
+        let digits = self.node.call("getrawtransaction", json!([id])).await.unwrap();
+        deserialize_hex(digits.as_str().unwrap()).unwrap()
+    }
+
+    /// Whether a transaction in the pool pays this output.
+    pub(crate) async fn pools(&self, output: &TxOut) -> bool {
+        for id in self.pool(0.0).await {
+            if self.pooled(&id).await.output.contains(output) {
+                return true;
+            }
+        }
+        false
     }
 }
 
@@ -189,6 +214,14 @@ impl Pair {
             let file = format!("{}/bitcoin-{}.json", NAMES[party], hex::encode(chain));
             std::fs::remove_file(self.sandbox.path(&file)).unwrap();
         }
+    }
+
+    /// Every file in a party's folder, as a snapshot of its disk has them. Its agent is down.
+    pub(crate) fn snapshot(&self, party: usize) -> Snapshot {
+        let folder = self.sandbox.path(NAMES[party]);
+        let paths = std::fs::read_dir(&folder).unwrap().map(|entry| entry.unwrap().path());
+        let files = paths.filter(|path| path.is_file()).map(|path| (std::fs::read(&path).unwrap(), path));
+        Snapshot(files.collect())
     }
 
     pub(crate) fn agent(&self, party: usize) -> AgentClient {

@@ -141,12 +141,63 @@ async fn a_lock_that_is_undone_for_good_is_not_answered_and_the_premium_under_it
 
     pair.kill(BOB).await;
     pair.run(BOB).await;
-    let has_timed_out = async || {
-        pair.tick_above([NEVER, 0.0]).await;
-        (pair.chains[LEFT].pool(0.0).await != escrow).then_some(())
-    };
-    eventually("his timeout", has_timed_out).await;
+    pair.run(ALICE).await;
+    until_replaced(&pair, &escrow).await;
     assert_eq!(pair.finish(&deal).await[BOB], [0, 0]);
+}
+
+/// Makes empty blocks on `left` until the first of these transactions has left its pool.
+async fn until_replaced(pair: &Pair, pooled: &[String]) {
+    let is_replaced = async || {
+        pair.tick_above([NEVER, 0.0]).await;
+        (!pair.chains[LEFT].pool(0.0).await.contains(&pooled[0])).then_some(())
+    };
+    eventually("a replacement", is_replaced).await;
+}
+
+#[tokio::test]
+async fn a_depositor_does_not_time_out_under_an_escrow_that_was_confirmed() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    pair.tick().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    pair.kill(ALICE).await;
+    for _ in 0..40 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    pair.kill(BOB).await;
+    // Alice has his asset. Her escrow is undone, so long ago that the node's pool does not take it back.
+    replace_blocks(&pair, pair.chains[LEFT].node.height().await.unwrap() - height).await;
+    pair.run(BOB).await;
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_deposit_comes_back_when_its_escrow_is_undone_for_good_after_the_end() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    let (height, escrow) =
+        (pair.chains[LEFT].node.height().await.unwrap(), pair.chains[LEFT].pool(0.0).await);
+    pair.kill(ALICE).await;
+    let unaware = pair.snapshot(ALICE);
+    pair.run(ALICE).await;
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+    pair.kill(ALICE).await;
+    replace_blocks(&pair, pair.chains[LEFT].node.height().await.unwrap() - height).await;
+    for _ in 0..40 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    // An Alice who never saw her escrow confirmed cancels it.
+    unaware.restore();
+    pair.run(ALICE).await;
+    until_replaced(&pair, &escrow).await;
+    for _ in 0..6 {
+        pair.tick().await;
+    }
+    assert_eq!(pair.changes().await[BOB], [0, -30]);
 }
 
 #[tokio::test]
@@ -158,12 +209,10 @@ async fn a_deep_reorg_in_one_deal_holds_up_no_other() {
     let other = pair.begin().await;
     pair.tick().await;
     replace_blocks(&pair, 2).await;
-    let node = &pair.chains[LEFT].node;
     for _ in 0..20 {
         let mut left = Vec::new();
         for id in pair.chains[LEFT].pool(0.0).await {
-            let digits = node.call("getrawtransaction", json!([id])).await.unwrap();
-            let paid = deserialize_hex::<Transaction>(digits.as_str().unwrap()).unwrap().output.remove(0);
+            let paid = pair.chains[LEFT].pooled(&id).await.output.remove(0);
             left.extend([0, 1].iter().all(|&level| *leg.output(level).unwrap() != paid).then_some(id));
         }
         pair.tick_with([left, pair.chains[RIGHT].pool(0.0).await]).await;

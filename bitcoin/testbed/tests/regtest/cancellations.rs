@@ -1,0 +1,140 @@
+//! Locks that miss their deadlines, and that nobody must be able to mine afterwards.
+
+use bitcoin::{Amount, TxOut};
+use earnest_bitcoin::probe::Leg;
+use earnest_core::Agreement;
+use serde_json::json;
+
+use crate::pair::{ALICE, BOB, LEFT, NEVER, Pair, RIGHT, SWAPPED, eventually};
+
+#[tokio::test]
+async fn an_escrow_that_never_confirms_is_cancelled() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.tick_until_pooled(LEFT, 2).await;
+    // His timeout would make the escrow impossible by itself.
+    pair.kill(BOB).await;
+    let (chain, mut escrow) = (&pair.chains[LEFT], String::new());
+    let is_cancelled = async || {
+        pair.tick_above([NEVER, 0.0]).await;
+        let pooled =
+            chain.node.call("getrawtransaction", json!([chain.pool(0.0).await[0], true])).await.unwrap();
+        let is_escrow = pooled["vout"][0]["value"] == 0.51;
+        if is_escrow {
+            escrow = pooled["hex"].as_str().unwrap().into();
+        }
+        (!is_escrow).then_some(())
+    };
+    eventually("a cancellation", is_cancelled).await;
+    assert_eq!(pair.finish(&deal).await[ALICE], [0, 0]);
+    assert!(
+        pair.chains[LEFT].node.mine_only(&[escrow]).await.unwrap_err().to_string().contains("missingorspent")
+    );
+    assert!(pair.command(ALICE, &format!("deal show {}", deal.id())).await.contains("cancellation"));
+    pair.run(BOB).await;
+    assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
+}
+
+/// Plays until Alice has made her escrow, which no node gets, and stops both agents.
+async fn seize_escrow(pair: &mut Pair) -> String {
+    pair.chains[LEFT].proxies[ALICE].ways().withholds = true;
+    let seized = async || {
+        pair.tick().await;
+        pair.chains[LEFT].proxies[ALICE].ways().withheld.pop()
+    };
+    let escrow = eventually("her escrow", seized).await;
+    pair.kill(ALICE).await;
+    pair.kill(BOB).await;
+    pair.chains[LEFT].proxies[ALICE].ways().withholds = false;
+    escrow
+}
+
+async fn assert_cancelled(pair: &Pair, deal: &Agreement, escrow: String) {
+    pair.finish_above(deal, [0.0; 2]).await;
+    let mined = pair.chains[LEFT].node.mine_only(&[escrow]).await;
+    assert!(mined.unwrap_err().to_string().contains("missingorspent"));
+}
+
+async fn pass_the_escrows_deadline(pair: &Pair) {
+    for _ in 0..45 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+}
+
+#[tokio::test]
+async fn so_is_its_first_version_once_a_higher_bid_has_taken_another_coin() {
+    let mut pair = Pair::start().await;
+    let ceiling = |pair: &Pair, rate: u32| {
+        pair.configure(ALICE, |config| config["chain"]["left"]["bitcoin"]["max_fee_rate"] = rate.into());
+    };
+    pair.kill(ALICE).await;
+    ceiling(&pair, 20);
+    pair.run(ALICE).await;
+    pair.tick().await;
+    // One coin pays for this at 20 sat/vB, and not at 200.
+    pair.deal_file = pair.deal_file.replace("amount = 0.5", "amount = 0.9999");
+    let deal = pair.begin().await;
+    let script_pubkey = pair.chains[LEFT].wallets[ALICE].script(2).unwrap();
+    pair.chains[LEFT].node.pay(vec![TxOut { value: Amount::from_int_btc(3), script_pubkey }]).await.unwrap();
+    let first = seize_escrow(&mut pair).await;
+    ceiling(&pair, 200);
+    pair.run(ALICE).await;
+    pass_the_escrows_deadline(&pair).await;
+    assert_cancelled(&pair, &deal, first).await;
+}
+
+#[tokio::test]
+async fn so_is_one_that_a_restored_disk_has_no_record_of() {
+    let mut pair = Pair::start().await;
+    let deal = pair.begin().await;
+    pair.kill(ALICE).await;
+    let snapshot = pair.snapshot(ALICE);
+    pair.run(ALICE).await;
+    let escrow = seize_escrow(&mut pair).await;
+    pass_the_escrows_deadline(&pair).await;
+    snapshot.restore();
+    pair.run(ALICE).await;
+    assert_cancelled(&pair, &deal, escrow).await;
+}
+
+/// Alice gives up her escrow in one deal, since Bob never deposits, and its coin goes to the escrow of the next.
+async fn restarted_with_a_coin_that_has_moved_on(loses_notes: bool) {
+    let mut pair = Pair::start().await;
+    let small = pair.deal_file.clone();
+    pair.deal_file = small.replace("amount = 0.5", "amount = 1.2");
+    let first = pair.begin().await;
+    pair.kill(BOB).await;
+    // Her own deposit on the other chain keeps the deal open.
+    for _ in 0..40 {
+        pair.tick_above([NEVER, 0.0]).await;
+    }
+    pair.run(BOB).await;
+    pair.tick_above([NEVER, 0.0]).await;
+    pair.deal_file = small;
+    let deal = pair.begin().await;
+    let leg = Leg::of(&deal, 0).unwrap();
+    let is_escrowing = async || {
+        pair.tick().await;
+        pair.chains[LEFT].pools(leg.output(0).unwrap()).await.then_some(())
+    };
+    eventually("her escrow", is_escrowing).await;
+    assert!(!pair.has_finished(&first).await);
+    let height = pair.chains[LEFT].node.height().await.unwrap();
+    pair.kill(ALICE).await;
+    if loses_notes {
+        pair.lose_notes(ALICE);
+    }
+    pair.run(ALICE).await;
+    pair.tick().await;
+    assert_eq!(pair.finish(&deal).await[ALICE][LEFT], SWAPPED[ALICE][LEFT]);
+    let mined = pair.chains[LEFT].node.mined_since(height).await.unwrap();
+    assert_eq!(mined.len(), 2, "the escrow and its redemption");
+    assert_eq!(pair.changes().await[BOB][RIGHT], SWAPPED[BOB][RIGHT]);
+}
+
+#[tokio::test]
+async fn a_cancellation_never_takes_a_coin_that_has_gone_on_to_a_later_deal() {
+    for loses_notes in [false, true] {
+        restarted_with_a_coin_that_has_moved_on(loses_notes).await;
+    }
+}
