@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use earnest_core::{
     Amount, Asset, Auction, Bootstrapped, Chain, Deal, DealError, Decimal, Deviation, Digraph, Kind, Party,
-    Pricing, Rules, Scheme, SealedAuction, Set, Transfer, TwoParty,
+    Pricing, Rules, Scheme, SealedAuction, Set, SoftSwap, Transfer, TwoParty,
 };
 use fastrand::Rng;
 
@@ -61,7 +61,13 @@ fn two_party(rng: &mut Rng) -> Kind {
         let premium = Decimal::new(amount.into(), 0).times(rate).filter(|_| rounds > 1);
         Transfer { premium: premium.unwrap_or(plain.premium), ..plain }
     });
-    Kind::TwoParty(TwoParty { transfers, rounds, rate: Some(rate) })
+    let swap = TwoParty { transfers, rounds, rate: Some(rate) };
+    let soft_chains = Set(if rounds == 1 { rng.u64(..4) } else { 0 });
+    if soft_chains.is_empty() {
+        Kind::TwoParty(swap)
+    } else {
+        Kind::SoftSwap(SoftSwap::new(swap, soft_chains))
+    }
 }
 
 /// Every strongly connected digraph is a cycle with ears added, each a path between known parties.
@@ -191,4 +197,33 @@ pub(crate) fn cast(rng: &mut Rng, rules: &Rules) -> Vec<Vec<Deviation>> {
         }
     }
     cast
+}
+
+/// The first deals that a soak draws.
+#[cfg(test)]
+pub(crate) fn samples() -> impl Iterator<Item = Rehearsal> {
+    (0..300).map(|seed| rehearsal(&mut Rng::with_seed(seed), 4).unwrap())
+}
+
+#[cfg(test)]
+mod tests {
+    use earnest_core::EveryKind;
+
+    use super::*;
+
+    #[test]
+    fn every_kind_is_drawn() {
+        let mut drawn = [0; 6];
+        for deal in samples() {
+            drawn[match EveryKind::from(&deal.rules.deal().kind) {
+                EveryKind::TwoParty(_) => 0,
+                EveryKind::Digraph(_) => 1,
+                EveryKind::Auction(_) => 2,
+                EveryKind::SealedAuction(_) => 3,
+                EveryKind::Bootstrapped(_) => 4,
+                EveryKind::SoftSwap(_) => 5,
+            }] += 1;
+        }
+        assert!(!drawn.contains(&0), "{drawn:?}");
+    }
 }

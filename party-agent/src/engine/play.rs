@@ -294,6 +294,7 @@ fn gate(deal: &Trade, chosen: &Move) -> Gate {
 }
 
 /// A move's secret and signatures, or `None` if the secret is not to be had.
+#[deny(clippy::wildcard_enum_match_arm, reason = "a new action must say what it carries")]
 fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
     let call = &chosen.duty.call;
     let has_proof = !call.signers.is_empty() || matches!(call.action, Action::Reveal { .. });
@@ -316,7 +317,20 @@ fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
         // To win a lot on a chain that is gone would cost the price, and not to open costs only the premium.
         Action::Open { .. } if deal.lacks_chain || !deal.forgotten.is_empty() => return None,
         Action::Open { .. } => proof = deal.envelope(identity).open(deal.committed_bid(identity)?),
-        _ => {}
+        // These carry signatures at most.
+        Action::Lock { .. }
+        | Action::Deposit
+        | Action::EscrowPremium { .. }
+        | Action::RedemptionPremium { .. }
+        | Action::Vote { .. }
+        | Action::Transfer { .. }
+        | Action::Bid { .. }
+        | Action::Settle
+        | Action::OpeningPremium { .. }
+        | Action::LevelPremium { .. }
+        | Action::LevelVote { .. }
+        | Action::Timeout { .. } => {}
+        _ => return None,
     }
     if proof.signatures.len() < call.signers.len() {
         deal.agreement.countersign(identity.signing_key(), call.action, &mut proof);

@@ -18,6 +18,8 @@ pub(crate) struct Question<'a> {
     pub(crate) all_amounts: bool,
     /// Whether to search only one of the books that differ in nothing but the rivals' names.
     pub(crate) renames_rivals: bool,
+    /// Whether rivals bid every amount up to the ceiling, if there is one, and not only a few that stand for all.
+    pub(crate) tries_every_bid: bool,
 }
 
 /// Up to this many bidders, every book is searched.
@@ -26,7 +28,7 @@ const ALL_BOOKS_UP_TO: usize = 4;
 impl<'a> Question<'a> {
     pub(crate) fn new(deal: &'a Rehearsal, victim: Option<Party>) -> Self {
         let renames_rivals = deal.rules.deal().parties.len() - 1 > ALL_BOOKS_UP_TO;
-        Self { deal, victim, all_amounts: false, renames_rivals }
+        Self { deal, victim, all_amounts: false, renames_rivals, tries_every_bid: false }
     }
 
     pub(crate) fn rules(&self) -> &'a Rules {

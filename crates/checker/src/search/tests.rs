@@ -24,11 +24,11 @@ fn auction(bids: &[u64]) -> Rehearsal {
     Rehearsal { rules: Arc::new(Rules::new(deal).unwrap()), bids, block_intervals_ms: vec![100; 2] }
 }
 
-fn sealed(bids: &[u64]) -> Rehearsal {
+fn sealed(bids: &[u64], ceiling: u64, pricing: Pricing) -> Rehearsal {
     let open = auction(bids);
     let mut deal = open.rules.deal().clone();
     let Kind::Auction(sale) = deal.kind else { unreachable!() };
-    deal.kind = Kind::SealedAuction(SealedAuction::new(sale, 100.into(), Pricing::SecondPrice));
+    deal.kind = Kind::SealedAuction(SealedAuction::new(sale, ceiling.into(), pricing));
     Rehearsal { rules: Arc::new(Rules::new(deal).unwrap()), ..open }
 }
 
@@ -40,7 +40,8 @@ fn renaming_the_rivals_loses_no_payoff_and_no_violation() {
 
 #[test]
 fn nor_does_it_where_bids_are_sealed() {
-    renaming_loses_nothing(&sealed(&[60, 50, 60]), &[Mistake::UnopenedBidSetsPrice, Mistake::OpensTooSoon]);
+    let sound = sealed(&[60, 50, 60], 100, Pricing::SecondPrice);
+    renaming_loses_nothing(&sound, &[Mistake::UnopenedBidSetsPrice, Mistake::OpensTooSoon]);
 }
 
 fn renaming_loses_nothing(sound: &Rehearsal, mistakes: &[Mistake]) {
@@ -57,6 +58,29 @@ fn renaming_loses_nothing(sound: &Rehearsal, mistakes: &[Mistake]) {
             assert_eq!(found(few), found(all), "{mistake:?}, party {victim}");
         }
     }
+}
+
+#[test]
+fn a_few_amounts_stand_for_every_bid_of_the_rivals() {
+    let mistakes = [Mistake::UnopenedBidSetsPrice, Mistake::LowestBidWins, Mistake::TieToFirstListed];
+    let mut violations = 0;
+    for pricing in [Pricing::FirstPrice, Pricing::SecondPrice] {
+        // Two amounts lie between the reserve and the first bidder's bid, and two above it.
+        let sound = sealed(&[53, 50, 55], 55, pricing);
+        for mistake in mistakes.map(Some).into_iter().chain([None]) {
+            let deal = with(&sound, mistake);
+            for victim in 0..if mistake.is_some() { 2 } else { 4 } {
+                let question = Question::new(&deal, Some(victim));
+                let [all, few] =
+                    [true, false].map(|tries_every_bid| ask(Question { tries_every_bid, ..question }));
+                assert!(few.states < all.states);
+                violations += all.broken.len();
+                let found = |answer: Answer| (answer.standings, answer.broken, answer.forfeits);
+                assert_eq!(found(few), found(all), "{pricing:?}, {mistake:?}, party {victim}");
+            }
+        }
+    }
+    assert!(violations >= mistakes.len());
 }
 
 #[test]

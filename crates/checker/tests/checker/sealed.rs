@@ -11,7 +11,7 @@ use crate::{
 };
 
 /// The example under a price rule, with these bids for Bob, Carol and Dave.
-fn sealed(pay: &str, bids: [u32; 3]) -> Rehearsal {
+pub(crate) fn sealed(pay: &str, bids: impl IntoIterator<Item = u32>) -> Rehearsal {
     let head = text("sealed-auction").split("[[bidder]]").next().unwrap().replace("second-price", pay);
     let bidder = |(name, bid)| format!("[[bidder]]\nname='{name}'\nbid={bid}\n");
     parse(

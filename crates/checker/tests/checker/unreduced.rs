@@ -16,11 +16,14 @@ use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
 use crate::{
     deals::{auction, complete, example, parse, swap, text},
     mistakes::{mistaken, two_rounds},
+    sealed::sealed,
     search::findings,
     soft::{PLACEMENTS, soft},
 };
 
 const MOST_CONTRACTS: usize = 4;
+/// How many amounts are bid, from the reserve up. The tests' own bids are the middle one.
+const BIDS: u64 = 5;
 
 /// Each call that a contract accepts in some state, and the state after it.
 type Accepted = Rc<[(usize, u32)]>;
@@ -81,8 +84,7 @@ impl<'a> Search<'a> {
             for action in rules.actions(contract).into_iter().chain([Action::Settle]) {
                 for signers in every_order(rules.deal().parties.len()) {
                     let Ok(demand) = rules.demand(contract, action, &signers) else { continue };
-                    // The tests' bids are one above the reserve.
-                    for raise in 0..if matches!(action, Action::Bid { .. }) { 3 } else { 1 } {
+                    for raise in 0..if action.shows_bid() { BIDS } else { 1 } {
                         let amount = demand.amount.checked_add(Amount::from(raise)).unwrap();
                         calls.push((
                             contract,
@@ -279,14 +281,26 @@ fn scheme_tree() {
     assert_same_payoffs(&swap("scheme='tree'\nleaders=['p0']", complete(2)), Views::Current);
 }
 
+fn with_middle_bids(mut deal: Rehearsal) -> Rehearsal {
+    for bid in deal.bids.iter_mut().flatten() {
+        *bid = bid.checked_add(Amount::from(BIDS / 2)).unwrap();
+    }
+    deal
+}
+
 #[test]
 fn auctions() {
     for (bids, views) in [(&[50][..], Views::Lagging), (&[50, 50], Views::Current)] {
-        let mut deal = auction(bids);
-        for bid in deal.bids.iter_mut().flatten() {
-            *bid = bid.checked_add(Amount::from(1)).unwrap();
-        }
-        assert_same_payoffs(&deal, views);
+        assert_same_payoffs(&with_middle_bids(auction(bids)), views);
+    }
+}
+
+#[test]
+fn sealed_auctions() {
+    for (pay, bids, views) in
+        [("first-price", vec![50], Views::Lagging), ("second-price", vec![50, 50], Views::Current)]
+    {
+        assert_same_payoffs(&with_middle_bids(sealed(pay, bids)), views);
     }
 }
 

@@ -87,6 +87,10 @@ pub(super) fn lists_from(
 /// bid, so there those two are told apart as well.
 fn rival_bids(question: Question<'_>) -> Vec<Amount> {
     let Some(bidding) = question.rules().deal().bidding() else { return Vec::new() };
+    if let Some(ceiling) = bidding.ceiling.filter(|_| question.tries_every_bid) {
+        let next = |bid: &Amount| bid.checked_add(Amount::from(1)).filter(|&next| next <= ceiling);
+        return std::iter::successors(Some(bidding.reserve), next).collect();
+    }
     let raised = |bid: Amount| bidding.nearest(bid.checked_add(Amount::from(1)).unwrap_or(bid));
     let own = question.victim.and_then(|victim| question.deal.bid(victim)).unwrap_or(raised(bidding.reserve));
     let price = (bidding.pricing == Pricing::SecondPrice).then(|| raised(bidding.reserve));

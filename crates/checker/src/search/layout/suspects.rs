@@ -7,9 +7,8 @@ use earnest_core::{Action, Amount, Call, ContractId, Party, Rejection, Rules, Si
 use super::{calls::first_signer, variable::Offer};
 use crate::search::Question;
 
-/// Actions that a contract knows of although it does not list them: those of other contracts and other
-/// protocols, and those just past the end of each range.
-pub(super) fn unlisted_actions(question: Question<'_>, contract: ContractId) -> Vec<Action> {
+/// The actions of every protocol, up to just past the end of each range.
+fn every_action(question: Question<'_>) -> Vec<Action> {
     let rules = question.rules();
     let mut actions = vec![Action::Deposit];
     for key in 0..=rules.key_owners().len() + 1 {
@@ -33,6 +32,12 @@ pub(super) fn unlisted_actions(question: Question<'_>, contract: ContractId) -> 
             ]);
         }
     }
+    actions
+}
+
+/// Actions that a contract knows of although it does not list them.
+pub(super) fn unlisted_actions(question: Question<'_>, contract: ContractId) -> Vec<Action> {
+    let (rules, mut actions) = (question.rules(), every_action(question));
     let listed = rules.actions(contract);
     let is_known = |action| rules.demand(contract, action, &Signers::none()) != Err(Rejection::NoSuchAction);
     actions.retain(|&action| is_known(action) && !listed.contains(&action));
@@ -110,4 +115,20 @@ pub(super) fn suspects(
     suspects.dedup();
     suspects.retain(|suspect| !sound.contains(suspect));
     suspects
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::generate::samples;
+
+    #[test]
+    fn what_any_contract_takes_is_tried_in_all_the_others() {
+        for deal in samples() {
+            let tried = every_action(Question::new(&deal, Some(0)));
+            for action in (0..deal.rules.sites().len()).flat_map(|contract| deal.rules.actions(contract)) {
+                assert!(tried.contains(&action), "{action:?}");
+            }
+        }
+    }
 }
