@@ -2,7 +2,7 @@
 
 use std::{fmt::Write, io::IsTerminal, path::Path};
 
-use clap::{Command, builder::styling::Style};
+use clap::{ArgGroup, Command, builder::styling::Style};
 use earnest_dealfile::{EXAMPLES, Source};
 
 use crate::output::{Exit, Failure, list_text, note, print_raw, print_table, width};
@@ -108,9 +108,21 @@ pub(crate) fn example(name: Option<&str>) -> Result<Exit, Failure> {
     Ok(Exit::Held)
 }
 
-pub(crate) fn completions(mut program: Command, shell: clap_complete::Shell) -> Result<Exit, Failure> {
+/// A copy with only what `--help` shows, since clap's completions offer hidden commands and flags too.
+fn without_hidden(command: &Command) -> Command {
+    let flags = command.get_arguments().filter(|flag| !flag.is_hide_set());
+    let commands = command.get_subcommands().filter(|own| !own.is_hide_set());
+    Command::new(command.get_name().to_owned())
+        .about(command.get_about().cloned().unwrap_or_default())
+        .version(command.get_version().map(|_| env!("CARGO_PKG_VERSION")))
+        .args(flags)
+        .groups(command.get_groups().map(|group| ArgGroup::new(group.get_id())))
+        .subcommands(commands.map(without_hidden))
+}
+
+pub(crate) fn completions(program: &Command, shell: clap_complete::Shell) -> Result<Exit, Failure> {
     let mut script = Vec::new();
-    clap_complete::generate(shell, &mut program, "earnest", &mut script);
+    clap_complete::generate(shell, &mut without_hidden(program), "earnest", &mut script);
     print_raw(String::from_utf8_lossy(&script).trim_end());
     Ok(Exit::Held)
 }

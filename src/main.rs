@@ -137,7 +137,7 @@ fn main() -> ExitCode {
         Command::Quote(args) => quote::quote(&args),
         Command::Bench(args) => block_on(bench::bench(args)),
         Command::Example { name } => help::example(name.as_deref()),
-        Command::Completions { shell } => help::completions(program(), shell),
+        Command::Completions { shell } => help::completions(&program(), shell),
         Command::Man { folder } => help::man(program(), folder.as_deref()),
         Command::Init(args) => init::init(&args),
         Command::Keygen(args) => agent_setup::keygen(&args),

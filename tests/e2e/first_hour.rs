@@ -23,7 +23,7 @@ fn commands() -> Vec<String> {
     let script = earnest(&["completions", "fish"]).stdout;
     let offered = script.lines().filter(|line| line.contains("needs_command"));
     let names = offered.filter_map(|line| line.split("-a \"").nth(1)?.split('"').next());
-    names.filter(|name| !["help", "janitor"].contains(name)).map(Into::into).collect()
+    names.filter(|name| *name != "help").map(Into::into).collect()
 }
 
 #[test]
@@ -57,6 +57,15 @@ fn the_help_lists_every_command_and_no_test_switch() {
             ["--crash-at", "--supervised", "--manual"].iter().all(|switch| !own.contains(switch)),
             "{own}"
         );
+    }
+}
+
+#[test]
+fn every_shell_completes_the_flags_and_no_test_switch() {
+    for shell in ["bash", "elvish", "fish", "powershell", "zsh"] {
+        let script = earnest(&["completions", shell]).stdout;
+        assert!(["all-digraphs", "propose", "version"].iter().all(|word| script.contains(word)), "{shell}");
+        assert!(["crash-at", "supervised", "janitor"].iter().all(|word| !script.contains(word)), "{shell}");
     }
 }
 
