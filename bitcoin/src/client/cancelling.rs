@@ -35,11 +35,16 @@ impl Client {
 
     /// Whether anyone may hold a signed version of the lock.
     async fn may_be_out(&self, id: LegId, coin: OutPoint) -> Result<bool, Error> {
-        let (has_moved_on, is_suspected) = {
+        let is_suspected = {
             let mut memory = self.memory();
-            (memory.has_passed_on(id), memory.dossier(id)?.may_have_sent_lock())
+            if memory.dossier(id)?.has_record_of_lock() {
+                return Ok(true);
+            } else if memory.has_passed_on(id) {
+                return Ok(false);
+            }
+            memory.dossier(id)?.may_have_sent_lock()
         };
-        Ok(!has_moved_on && (is_suspected || !self.node.is_free(coin).await?))
+        Ok(is_suspected || !self.node.is_free(coin).await?)
     }
 
     pub(super) async fn cancel(&self, id: LegId, action: Action, now: Moment<'_>) -> Result<(), Error> {

@@ -152,18 +152,25 @@ impl Dossier {
 
     /// Whether the node may have had this client's lock.
     pub(crate) fn has_sent_lock(&self) -> bool {
-        let order = self.own_lock().and_then(|lock| self.order(lock));
-        self.notes.may_have_locked || order.is_some_and(|order| order.outlet.is_out)
+        self.notes.may_have_locked || self.has_record_of_lock()
+    }
+
+    /// Whether an order says that the lock has gone out.
+    pub(crate) fn has_record_of_lock(&self) -> bool {
+        self.own_lock().and_then(|lock| self.order(lock)).is_some_and(|order| order.outlet.is_out)
     }
 
     /// The same, or whether an earlier process could have sent it after the file's copy was made.
     pub(crate) fn may_have_sent_lock(&self) -> bool {
-        let lacks_premium = self.own_level == Some(0) && self.leg.is_hedged() && self.open_lock(1).is_none();
+        // Any premium counts, since the copy may be older than the pre-signature too.
+        let has_premium = self.notes.trail.unspent(1).next().is_some();
+        let lacks_premium = self.own_level == Some(0) && self.leg.is_hedged() && !has_premium;
         self.has_sent_lock() || (self.is_reloaded && self.is_wanted && !lacks_premium)
     }
 
+    /// That lasts only if the agent knows the deal. Otherwise a backup may yet bring word of it.
     pub(crate) fn release_coins(&mut self) {
-        (self.is_void, self.notes.is_released) = (true, true);
+        (self.is_void, self.notes.is_released) = (true, self.is_wanted && self.notes.plan.is_some());
     }
 
     pub(crate) fn coins(&self) -> &[OutPoint] {

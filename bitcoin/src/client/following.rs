@@ -120,7 +120,7 @@ impl Client {
                 .filter(|_| dossier.notes.outlay.is_none() && !dossier.is_void);
             let unmined = unmined.and_then(|order| order.outlet.last.as_ref());
             let unmined = unmined.map(|bid| OutPoint::new(bid.transaction.compute_txid(), 0));
-            Vec::from_iter(dossier.notes.trail.open_escrows().chain(unmined).map(|escrow| (*id, escrow)))
+            Vec::from_iter(dossier.notes.trail.unspent(0).chain(unmined).map(|escrow| (*id, escrow)))
         };
         let is_listening =
             |(_, dossier): &(&LegId, &Dossier)| dossier.is_wanted && dossier.notes.trail.secret.is_none();

@@ -118,7 +118,7 @@ impl Memory {
         self.legs.values().flat_map(Dossier::reserved).chain(of_payments).copied().collect()
     }
 
-    /// Whether a leg's coins have gone to a later deal, which they do only once its lock has been given up unsent.
+    /// Whether the coins that a leg was planned with have gone to a later deal, as they do once its lock is given up unsent.
     pub(crate) fn has_passed_on(&self, id: LegId) -> bool {
         let Some(own) = self.legs.get(&id).and_then(|dossier| dossier.notes.plan.as_ref()) else {
             return false;

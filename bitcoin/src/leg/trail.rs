@@ -147,11 +147,11 @@ impl Trail {
         }
     }
 
-    /// The escrows that no block has spent. Any of them may come to show the secret.
-    pub(crate) fn open_escrows(&self) -> impl Iterator<Item = OutPoint> {
+    /// The outputs of a level that no block has spent, whether or not they are the leg's.
+    pub(crate) fn unspent(&self, level: usize) -> impl Iterator<Item = OutPoint> {
         self.outputs
             .iter()
-            .filter(|output| output.level == 0 && output.spent.is_none())
+            .filter(move |output| output.level == level && output.spent.is_none())
             .map(|output| output.outpoint)
     }
 

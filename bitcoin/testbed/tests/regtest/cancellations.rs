@@ -86,10 +86,12 @@ async fn so_is_its_first_version_once_a_higher_bid_has_taken_another_coin() {
 #[tokio::test]
 async fn so_is_one_that_a_restored_disk_has_no_record_of() {
     let mut pair = Pair::start().await;
-    let deal = pair.begin().await;
+    // It is older than Bob's signature and his pre-signature.
+    let deal = pair.propose().await.unwrap();
     pair.kill(ALICE).await;
     let snapshot = pair.snapshot(ALICE);
     pair.run(ALICE).await;
+    pair.accept(&deal).await.unwrap();
     let escrow = seize_escrow(&mut pair).await;
     pass_the_escrows_deadline(&pair).await;
     snapshot.restore();
