@@ -150,14 +150,22 @@ impl Dossier {
         self.notes.orders.iter_mut().find(|order| order.action == action)
     }
 
-    /// Whether the node may have had this client's lock.
-    pub(crate) fn has_sent_lock(&self) -> bool {
-        self.notes.may_have_locked || self.has_record_of_lock()
+    /// Orders a call. One that is on order already can only gain leave to be late.
+    pub(crate) fn place(&mut self, action: Action, secret: Option<[u8; 32]>, may_be_late: bool) {
+        match self.order_mut(action) {
+            Some(order) => order.may_be_late |= may_be_late,
+            None => self.notes.orders.push(Order { action, secret, may_be_late, outlet: Outlet::default() }),
+        }
     }
 
     /// Whether an order says that the lock has gone out.
     pub(crate) fn has_record_of_lock(&self) -> bool {
         self.own_lock().and_then(|lock| self.order(lock)).is_some_and(|order| order.outlet.is_out)
+    }
+
+    /// Whether the node may have had this client's lock.
+    pub(crate) fn has_sent_lock(&self) -> bool {
+        self.notes.may_have_locked || self.has_record_of_lock()
     }
 
     /// The same, or whether an earlier process could have sent it after the file's copy was made.
@@ -168,7 +176,8 @@ impl Dossier {
         self.has_sent_lock() || (self.is_reloaded && self.is_wanted && !lacks_premium)
     }
 
-    /// That lasts only if the agent knows the deal. Otherwise a backup may yet bring word of it.
+    /// Frees the coins of a lock that was never sent. That outlives the process only if the agent knows the deal,
+    /// since otherwise a backup may yet bring word of it.
     pub(crate) fn release_coins(&mut self) {
         (self.is_void, self.notes.is_released) = (true, self.is_wanted && self.notes.plan.is_some());
     }
@@ -207,8 +216,10 @@ impl Dossier {
     }
 
     fn others_escrow(&self) -> Option<Made> {
-        let is_escrow = |made: &Made| made.action == Action::Lock { level: 0 };
-        self.calls().into_iter().find(is_escrow).filter(|_| self.own_level == Some(1))
+        if self.own_level != Some(1) {
+            return None;
+        }
+        self.calls().into_iter().find(|made| made.action == Action::Lock { level: 0 })
     }
 
     /// Notes which locks are confirmed.
@@ -230,12 +241,7 @@ impl Dossier {
         let action = Action::Timeout { level: 1 };
         let is_open = self.notes.is_over && self.own_level == Some(1) && self.open_lock(1).is_some();
         if is_open && now_ms > self.deadline_ms(Action::Lock { level: 0 }) && self.order(action).is_none() {
-            self.notes.orders.push(Order {
-                action,
-                secret: None,
-                may_be_late: true,
-                outlet: Outlet::default(),
-            });
+            self.place(action, None, true);
         }
     }
 

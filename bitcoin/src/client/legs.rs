@@ -5,7 +5,7 @@ use earnest_core::{Action, Call, Proof};
 use earnest_link::Outgoing;
 
 use super::{
-    dossier::{Dossier, Order},
+    dossier::Dossier,
     memory::{LegId, Memory, id_of},
     outlet::Outlet,
     preparing::{coins_of, lock_draft},
@@ -54,18 +54,9 @@ impl Client {
             let going = self.going_rate().await?;
             let tip = self.catch_up().await?;
             let placed = self.memory().dossier(id_of(contract)).and_then(|dossier| {
-                let (action, secret, may_be_late) =
-                    (call.action, vet(dossier, call, proof)?, *deadline_ms == u64::MAX);
-                dossier.is_lock_wanted |= dossier.own_lock() == Some(action);
-                match dossier.order_mut(action) {
-                    Some(order) => order.may_be_late |= may_be_late,
-                    None => dossier.notes.orders.push(Order {
-                        action,
-                        secret,
-                        may_be_late,
-                        outlet: Outlet::default(),
-                    }),
-                }
+                let secret = vet(dossier, call, proof)?;
+                dossier.is_lock_wanted |= dossier.own_lock() == Some(call.action);
+                dossier.place(call.action, secret, *deadline_ms == u64::MAX);
                 Ok(())
             });
             let sent = match placed {

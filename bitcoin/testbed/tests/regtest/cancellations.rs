@@ -1,11 +1,10 @@
 //! Locks that miss their deadlines, and that nobody must be able to mine afterwards.
 
-use bitcoin::{Amount, TxOut};
+use bitcoin::{Amount, TxOut, consensus::encode::serialize_hex};
 use earnest_bitcoin::probe::Leg;
 use earnest_core::Agreement;
-use serde_json::json;
 
-use crate::pair::{ALICE, BOB, LEFT, NEVER, Pair, RIGHT, SWAPPED, eventually};
+use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
 
 #[tokio::test]
 async fn an_escrow_that_never_confirms_is_cancelled() {
@@ -16,20 +15,17 @@ async fn an_escrow_that_never_confirms_is_cancelled() {
     pair.kill(BOB).await;
     let (chain, mut escrow) = (&pair.chains[LEFT], String::new());
     let is_cancelled = async || {
-        pair.tick_above([NEVER, 0.0]).await;
-        let pooled =
-            chain.node.call("getrawtransaction", json!([chain.pool(0.0).await[0], true])).await.unwrap();
-        let is_escrow = pooled["vout"][0]["value"] == 0.51;
+        pair.stall_left(1).await;
+        let pooled = chain.pooled(&chain.pool(0.0).await[0]).await;
+        let is_escrow = pooled.output[0].value == Amount::from_sat(51_000_000);
         if is_escrow {
-            escrow = pooled["hex"].as_str().unwrap().into();
+            escrow = serialize_hex(&pooled);
         }
         (!is_escrow).then_some(())
     };
     eventually("a cancellation", is_cancelled).await;
     assert_eq!(pair.finish(&deal).await[ALICE], [0, 0]);
-    assert!(
-        pair.chains[LEFT].node.mine_only(&[escrow]).await.unwrap_err().to_string().contains("missingorspent")
-    );
+    assert_cancelled(&pair, &deal, escrow).await;
     assert!(pair.command(ALICE, &format!("deal show {}", deal.id())).await.contains("cancellation"));
     pair.run(BOB).await;
     assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
@@ -37,15 +33,8 @@ async fn an_escrow_that_never_confirms_is_cancelled() {
 
 /// Plays until Alice has made her escrow, which no node gets, and stops both agents.
 async fn seize_escrow(pair: &mut Pair) -> String {
-    pair.chains[LEFT].proxies[ALICE].ways().withholds = true;
-    let seized = async || {
-        pair.tick().await;
-        pair.chains[LEFT].proxies[ALICE].ways().withheld.pop()
-    };
-    let escrow = eventually("her escrow", seized).await;
-    pair.kill(ALICE).await;
+    let escrow = pair.seize_next(ALICE, LEFT).await;
     pair.kill(BOB).await;
-    pair.chains[LEFT].proxies[ALICE].ways().withholds = false;
     escrow
 }
 
@@ -56,9 +45,7 @@ async fn assert_cancelled(pair: &Pair, deal: &Agreement, escrow: String) {
 }
 
 async fn pass_the_escrows_deadline(pair: &Pair) {
-    for _ in 0..45 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(45).await;
 }
 
 #[tokio::test]
@@ -107,11 +94,9 @@ async fn restarted_with_a_coin_that_has_moved_on(loses_notes: bool) {
     let first = pair.begin().await;
     pair.kill(BOB).await;
     // Her own deposit on the other chain keeps the deal open.
-    for _ in 0..40 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(40).await;
     pair.run(BOB).await;
-    pair.tick_above([NEVER, 0.0]).await;
+    pair.stall_left(1).await;
     pair.deal_file = small;
     let deal = pair.begin().await;
     let leg = Leg::of(&deal, 0).unwrap();

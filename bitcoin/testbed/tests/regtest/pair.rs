@@ -273,6 +273,26 @@ impl Pair {
         self.tick_above([0.0; 2]).await;
     }
 
+    /// Makes blocks that are empty on `left`, and take the whole pool on `right`.
+    pub(crate) async fn stall_left(&self, blocks: usize) {
+        for _ in 0..blocks {
+            self.tick_above([NEVER, 0.0]).await;
+        }
+    }
+
+    /// Plays on until a party has made its next transaction on a chain, which the node never gets. Its agent then stops.
+    pub(crate) async fn seize_next(&mut self, party: usize, chain: usize) -> String {
+        self.chains[chain].proxies[party].ways().withholds = true;
+        let seized = async || {
+            self.tick().await;
+            self.chains[chain].proxies[party].ways().withheld.pop()
+        };
+        let seized = eventually("a transaction", seized).await;
+        self.kill(party).await;
+        self.chains[chain].proxies[party].ways().withholds = false;
+        seized
+    }
+
     /// Makes blocks until the pool of a chain holds the `count`th transaction to come there from now.
     pub(crate) async fn tick_until_pooled(&self, chain: usize, count: usize) {
         let mut seen = 0;

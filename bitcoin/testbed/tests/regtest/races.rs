@@ -10,19 +10,6 @@ use crate::{
     proxy::Ways,
 };
 
-/// Plays on until a party has made its next transaction on a chain, which the node never gets. Its agent then stops.
-async fn seize_next(pair: &mut Pair, party: usize, chain: usize) -> String {
-    pair.chains[chain].proxies[party].ways().withholds = true;
-    let seized = async || {
-        pair.tick().await;
-        pair.chains[chain].proxies[party].ways().withheld.pop()
-    };
-    let seized = eventually("a transaction", seized).await;
-    pair.kill(party).await;
-    pair.chains[chain].proxies[party].ways().withholds = false;
-    seized
-}
-
 /// Waits for the other party's timeout, and mines a late transaction in its place.
 async fn beat_timeout(pair: &Pair, chain: usize, late: String) {
     pair.tick_until_pooled(chain, 1).await;
@@ -34,14 +21,14 @@ async fn beat_timeout(pair: &Pair, chain: usize, late: String) {
 async fn until_alice_would_redeem(pair: &mut Pair) -> (Agreement, String) {
     let deal = pair.begin().await;
     pair.tick_until_pooled(RIGHT, 2).await;
-    (deal, seize_next(pair, ALICE, RIGHT).await)
+    (deal, pair.seize_next(ALICE, RIGHT).await)
 }
 
 #[tokio::test]
 async fn a_late_escrow_that_beats_the_timeout_is_answered_in_the_extra_step() {
     let mut pair = Pair::start().await;
     let deal = pair.begin().await;
-    let escrow = seize_next(&mut pair, ALICE, LEFT).await;
+    let escrow = pair.seize_next(ALICE, LEFT).await;
     beat_timeout(&pair, LEFT, escrow).await;
     pair.run(ALICE).await;
     assert_eq!(pair.finish(&deal).await, SWAPPED);
@@ -51,7 +38,7 @@ async fn a_late_escrow_that_beats_the_timeout_is_answered_in_the_extra_step() {
 async fn whoever_escrows_late_and_then_leaves_pays_for_it() {
     let mut pair = Pair::start().await;
     let deal = pair.begin().await;
-    let escrow = seize_next(&mut pair, ALICE, LEFT).await;
+    let escrow = pair.seize_next(ALICE, LEFT).await;
     beat_timeout(&pair, LEFT, escrow).await;
     // Bob's own premium stays with her asset, and hers covers it.
     assert_eq!(pair.finish(&deal).await[BOB], [-1, 3]);
@@ -82,7 +69,7 @@ async fn a_secret_in_the_pool_is_used_although_no_block_ever_holds_it() {
 async fn an_output_with_the_wrong_amount_or_outpoint_is_no_deposit() {
     let mut pair = Pair::start().await;
     let deal = pair.begin().await;
-    seize_next(&mut pair, BOB, LEFT).await;
+    pair.seize_next(BOB, LEFT).await;
     let premium = Leg::of(&deal, 0).unwrap().output(1).unwrap().clone();
     let off_by = |value| TxOut { value, ..premium.clone() };
     let outputs = vec![premium.clone(), off_by(premium.value - Amount::ONE_SAT), off_by(premium.value * 2)];

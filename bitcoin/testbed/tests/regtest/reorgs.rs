@@ -22,7 +22,7 @@ async fn replace_blocks(pair: &Pair, depth: u64) {
 
 async fn reorganise(pair: &Pair, depth: u64) {
     replace_blocks(pair, depth).await;
-    pair.tick_above([NEVER, 0.0]).await;
+    pair.stall_left(1).await;
 }
 
 #[tokio::test]
@@ -34,9 +34,7 @@ async fn a_lock_that_a_reorg_drops_is_not_relied_on() {
     pair.kill(ALICE).await;
     reorganise(&pair, 1).await;
     let height = pair.chains[RIGHT].node.height().await.unwrap();
-    for _ in 0..45 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(45).await;
     assert_eq!(pair.chains[RIGHT].node.mined_since(height).await.unwrap(), []);
     assert_eq!(pair.finish(&deal).await[BOB], [0, 0]);
 }
@@ -130,12 +128,10 @@ async fn a_lock_that_is_undone_for_good_is_not_answered_and_the_premium_under_it
     pair.tick().await;
     assert!(!pair.chains[RIGHT].proxies[BOB].ways().withheld.is_empty(), "Bob has relied on her escrow");
     reorganise(&pair, 2).await;
-    pair.tick_above([NEVER, 0.0]).await;
+    pair.stall_left(1).await;
     pair.chains[RIGHT].proxies[BOB].ways().withholds = false;
     let escrow = pair.chains[LEFT].pool(0.0).await;
-    for _ in 0..120 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(120).await;
     assert_eq!(pair.changes().await[BOB], [-1, 0]);
     assert!(!pair.has_finished(&deal).await);
 
@@ -149,7 +145,7 @@ async fn a_lock_that_is_undone_for_good_is_not_answered_and_the_premium_under_it
 /// Makes empty blocks on `left` until the first of these transactions has left its pool.
 async fn until_replaced(pair: &Pair, pooled: &[String]) {
     let is_replaced = async || {
-        pair.tick_above([NEVER, 0.0]).await;
+        pair.stall_left(1).await;
         (!pair.chains[LEFT].pool(0.0).await.contains(&pooled[0])).then_some(())
     };
     eventually("a replacement", is_replaced).await;
@@ -164,9 +160,7 @@ async fn a_depositor_does_not_time_out_under_an_escrow_that_was_confirmed() {
     pair.tick().await;
     pair.tick_until_pooled(RIGHT, 2).await;
     pair.kill(ALICE).await;
-    for _ in 0..40 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(40).await;
     pair.kill(BOB).await;
     // Alice has his asset. Her escrow is undone, so long ago that the node's pool does not take it back.
     replace_blocks(&pair, pair.chains[LEFT].node.height().await.unwrap() - height).await;
@@ -187,9 +181,7 @@ async fn a_deposit_comes_back_when_its_escrow_is_undone_for_good_after_the_end()
     assert_eq!(pair.finish(&deal).await, SWAPPED);
     pair.kill(ALICE).await;
     replace_blocks(&pair, pair.chains[LEFT].node.height().await.unwrap() - height).await;
-    for _ in 0..40 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(40).await;
     // An Alice who never saw her escrow confirmed cancels it.
     unaware.restore();
     pair.run(ALICE).await;
@@ -229,7 +221,7 @@ async fn undone_back_to_the_deposit(has_ended: bool, restarts: bool) {
     let deal = pair.begin().await;
     let height = pair.chains[LEFT].node.height().await.unwrap();
     pair.tick_until_pooled(LEFT, 3).await;
-    pair.tick_above([NEVER, 0.0]).await;
+    pair.stall_left(1).await;
     pair.kill(ALICE).await;
     for _ in 0..30 {
         pair.tick_above([if has_ended { 0.0 } else { NEVER }, 0.0]).await;
@@ -246,9 +238,7 @@ async fn undone_back_to_the_deposit(has_ended: bool, restarts: bool) {
         pair.kill(BOB).await;
         pair.run(BOB).await;
     }
-    for _ in 0..12 {
-        pair.tick_above([NEVER, 0.0]).await;
-    }
+    pair.stall_left(12).await;
     for _ in 0..6 {
         pair.tick().await;
     }
