@@ -4,7 +4,7 @@ use bitcoin::{Amount, TxOut, consensus::encode::serialize_hex};
 use earnest_bitcoin::probe::Leg;
 use earnest_core::Agreement;
 
-use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
+use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, Snapshot, eventually};
 
 #[tokio::test]
 async fn an_escrow_that_never_confirms_is_cancelled() {
@@ -82,6 +82,51 @@ async fn so_is_one_that_a_restored_disk_has_no_record_of() {
     let escrow = seize_escrow(&mut pair).await;
     pass_the_escrows_deadline(&pair).await;
     snapshot.restore();
+    pair.run(ALICE).await;
+    assert_cancelled(&pair, &deal, escrow).await;
+}
+
+/// A signed deal, with Alice's disk from before it and from just after. Her agent is down.
+async fn begin_between_snapshots(pair: &mut Pair) -> (Snapshot, Agreement, Snapshot) {
+    pair.kill(ALICE).await;
+    let before = pair.snapshot(ALICE);
+    pair.run(ALICE).await;
+    pair.tick().await;
+    let deal = pair.begin().await;
+    pair.kill(ALICE).await;
+    (before, deal, pair.snapshot(ALICE))
+}
+
+#[tokio::test]
+async fn so_is_one_whose_coin_an_old_disk_has_offered_again() {
+    let mut pair = Pair::start().await;
+    let (before, deal, after) = begin_between_snapshots(&mut pair).await;
+    before.restore();
+    pair.run(ALICE).await;
+    pair.tick().await;
+    pair.propose().await.unwrap();
+    pair.kill(ALICE).await;
+    after.without_notes().restore();
+    pair.run(ALICE).await;
+    let escrow = seize_escrow(&mut pair).await;
+    pass_the_escrows_deadline(&pair).await;
+    pair.run(ALICE).await;
+    assert_cancelled(&pair, &deal, escrow).await;
+}
+
+#[tokio::test]
+async fn so_is_one_whose_deal_is_restored_only_after_its_deadline() {
+    let mut pair = Pair::start().await;
+    let (before, deal, after) = begin_between_snapshots(&mut pair).await;
+    pair.run(ALICE).await;
+    let escrow = seize_escrow(&mut pair).await;
+    pass_the_escrows_deadline(&pair).await;
+    after.restore();
+    before.without_notes().restore();
+    pair.run(ALICE).await;
+    pair.stall_left(2).await;
+    pair.kill(ALICE).await;
+    after.without_notes().restore();
     pair.run(ALICE).await;
     assert_cancelled(&pair, &deal, escrow).await;
 }

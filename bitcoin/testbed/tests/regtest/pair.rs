@@ -62,6 +62,12 @@ impl Snapshot {
     pub(crate) fn restore(&self) {
         self.0.iter().for_each(|(content, path)| std::fs::write(path, content).unwrap());
     }
+
+    /// The same snapshot, less what the party's clients have written down.
+    pub(crate) fn without_notes(mut self) -> Self {
+        self.0.retain(|(_, path)| !path.file_name().unwrap().to_string_lossy().starts_with("bitcoin-"));
+        self
+    }
 }
 
 pub(crate) struct Pair {
