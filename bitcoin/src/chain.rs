@@ -1,15 +1,17 @@
 //! Bitcoin behind the trait through which agents reach any chain.
 
-use std::{collections::HashSet, path::PathBuf, str::FromStr, sync::Arc};
+use std::{collections::HashSet, str::FromStr, sync::Arc};
 
 use async_trait::async_trait;
 use bdk_wallet::KeychainKind;
-use bitcoin::{Address, Network, Script, ScriptBuf, TxOut, Txid, hashes::Hash};
-use earnest_core::{Amount, ContractId, DealId, Party, Terms};
+use bitcoin::{Address, Network, Script, ScriptBuf, TxOut, hashes::Hash};
+use earnest_core::{Agreement, Amount, ContractId, DealId, Party, Rules, Terms};
 use earnest_link::{
-    Chain, ChainError, ChainInfo, Contract, Event, KnownAsset, KnownChain, Outgoing, Preparation, Remnant,
-    Update,
+    Balance, Chain, ChainError, ChainInfo, ChainRules, Clues, Contract, Development, Event, FoundDeal,
+    Habits, Internet, Journal, KnownAsset, KnownChain, Notes, Outgoing, Outside, Payment, Preparation,
+    Present, Receipts, Recovery, Salvage, Sent, Stage, Sum, Tracked, Undelivered, Update, Wallet, Work,
 };
+use ed25519_dalek::SigningKey;
 use futures::{StreamExt, stream::BoxStream};
 
 use crate::{
@@ -49,25 +51,35 @@ fn as_written(hash: [u8; 32]) -> Vec<u8> {
 
 impl BitcoinChain {
     /// Unlocks the wallet, and prepares to use the chain that deals call `name`. It asks the node nothing yet.
-    /// What it learns and sends is kept in `file`, if one is given.
-    pub fn open(name: &str, settings: Settings, file: Option<PathBuf>) -> Result<Self, Error> {
+    pub fn open(name: &str, settings: Settings) -> Result<Self, Error> {
+        settings.check_credentials()?;
         settings.check()?;
-        let keys = Phrase::keys_of(&settings)?;
-        Ok(Self {
-            name: name.into(),
-            client: Arc::new(Client::new(settings, keys, file)?),
-            audited: Audited::default(),
-        })
+        let phrase = Phrase::named_in(&settings)?;
+        Self::with(name, settings, &phrase, Arc::new(Internet))
+    }
+
+    /// The same for a wallet that is open already, in any world. Settings with no credentials make it read no file.
+    pub fn with(
+        name: &str,
+        settings: Settings,
+        phrase: &Phrase,
+        outside: Arc<dyn Outside>,
+    ) -> Result<Self, Error> {
+        settings.check()?;
+        let keys = phrase.keys(settings.network)?;
+        let client = Arc::new(Client::new(settings, keys, outside)?);
+        Ok(Self { name: name.into(), client, audited: Audited::default() })
     }
 
     /// A client that is party to nothing, and that can tell the balances of the wallets in these settings.
     pub fn observing(name: &str, settings: Settings, parties: &[Settings]) -> Result<Self, Error> {
+        settings.check_credentials()?;
         settings.check()?;
         let (keys, mut audited) = (Phrase::generate()?.keys(settings.network)?, Audited::default());
         for party in parties {
-            audited.add(&Phrase::keys_of(party)?);
+            audited.add(&Phrase::named_in(party)?.keys(party.network)?);
         }
-        let client = Client::new(settings, keys, None)?.without_coins();
+        let client = Client::new(settings, keys, Arc::new(Internet))?.without_coins();
         Ok(Self { name: name.into(), client: Arc::new(client), audited })
     }
 
@@ -94,6 +106,10 @@ impl BitcoinChain {
 
 #[async_trait]
 impl Chain for BitcoinChain {
+    fn remember(&self, notes: Notes, journal: Journal) {
+        self.client.remember(&notes, journal);
+    }
+
     async fn connect(&self) -> Result<ChainInfo, ChainError> {
         let (client, settings) = (&self.client, &self.client.settings);
         client.node.tip().await?;
@@ -115,7 +131,7 @@ impl Chain for BitcoinChain {
             account: client.account.clone(),
             accounts_are_keys: false,
             inclusion_bound_ms: settings.inclusion_bound_ms(),
-            fee_reserve: units(fees::cost(settings.max_fee_rate, fees::PAYMENT_VBYTES)),
+            fees: Some(client.fees().await?),
             manual: false,
         })
     }
@@ -140,24 +156,21 @@ impl Chain for BitcoinChain {
         let confirmed = self.client.confirmed(&self.client.catch_up().await?);
         let (mut memory, mut events) = (self.client.memory(), Vec::new());
         for contract in contracts {
-            events.extend(
-                memory
-                    .legs
-                    .get_mut(&id_of(contract))
-                    .into_iter()
-                    .flat_map(|dossier| dossier.events(confirmed)),
-            );
+            events.extend(memory.legs.get_mut(&id_of(contract)).into_iter().flat_map(|dossier| {
+                dossier.relied_on.clear();
+                dossier.events(confirmed)
+            }));
         }
         Ok(events)
     }
 
     /// A secret that has not been seen goes only with an inclusion bound left, unless its call has no deadline.
-    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
+    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Sent>, ChainError> {
         Ok(self.client.submit(calls).await?)
     }
 
     /// It reads up to the tip first, so that a reorg is known before anything is locked or revealed.
-    async fn present_ms(&self) -> Result<u64, ChainError> {
+    async fn present(&self) -> Result<Present, ChainError> {
         let tip = self.client.node.tip().await?;
         let is_current =
             self.client.memory().coins.as_ref().is_some_and(|coins| coins.tip().hash == tip.hash);
@@ -165,67 +178,24 @@ impl Chain for BitcoinChain {
             let _turn = self.client.turn.lock().await;
             self.client.catch_up().await?;
         }
-        Ok(tip.time_ms())
+        let standing = self.client.standing(self.client.fees().await.ok());
+        Ok(Present {
+            time_ms: tip.time_ms(),
+            coins: units(self.client.memory().coins()?.balance()),
+            standing,
+        })
     }
 
-    /// The chain keeps no terms, but the client's own file may have outlived the agent's database.
-    async fn deals(&self, _: Option<u64>, known: &HashSet<DealId>) -> Result<Vec<Remnant>, ChainError> {
-        let _turn = self.client.turn.lock().await;
-        self.client.catch_up().await?;
-        let memory = self.client.memory();
-        let strays = memory.legs.iter().filter(|((deal, _), dossier)| {
-            !known.contains(deal) && !dossier.is_wanted && !dossier.notes.is_over
+    async fn prepare(&self, contract: &Contract) -> Result<Preparation, ChainError> {
+        Ok(self.client.prepare(contract).await?)
+    }
+
+    fn track(&self, Tracked { contract, preparation, is_lock_wanted }: &Tracked) {
+        let tracked = self.client.watching(contract, |dossier| {
+            preparation.iter().for_each(|preparation| dossier.brief(preparation));
+            dossier.is_lock_wanted = *is_lock_wanted;
         });
-        let remnants = strays.map(|((deal, _), dossier)| {
-            let is_pending = dossier.has_sent_lock() && dossier.notes.outlay.is_none() && !dossier.is_void;
-            let holds_money = is_pending || dossier.calls().last().is_some_and(|made| made.output.is_some());
-            let mut remnant =
-                Remnant::new(*deal, dossier.notes.trail.secret.into_iter().collect(), holds_money);
-            remnant.has_played = is_pending || dossier.notes.outlay.is_some_and(|outlay| outlay.is_lock);
-            remnant.terms = Some(dossier.contract.agreement.clone());
-            remnant
-        });
-        Ok(remnants.collect())
-    }
-
-    async fn balances(&self, account: &[u8]) -> Result<Vec<Amount>, ChainError> {
-        if account != self.client.account {
-            return Ok(vec![units(self.audited.balance(&self.client, account).await?)]);
-        }
-        let _turn = self.client.turn.lock().await;
-        self.client.catch_up().await?;
-        Ok(vec![units(self.client.memory().coins()?.balance())])
-    }
-
-    fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {
-        scripts::check_kind(&terms.rules, chain)?;
-        let mut here =
-            (0..terms.rules.sites().len()).filter(|&contract| terms.rules.sites()[contract].chain == chain);
-        Ok(here.try_for_each(|contract| self.check_leg(terms, contract))?)
-    }
-
-    fn most_fees(&self, terms: &Terms, contract: ContractId, party: Party) -> Option<Amount> {
-        let (is_owner, is_hedged) =
-            (terms.rules.legs().get(contract)?.from == party, terms.rules.deal().hedged);
-        // Without a premium the recipient only claims, and that is paid out of what it claims.
-        let of_claim = fees::cost(self.client.settings.max_fee_rate, fees::CLAIM_VBYTES);
-        Some(units(if is_owner || is_hedged {
-            self.client.settings.most_fees(is_owner && is_hedged)
-        } else {
-            of_claim
-        }))
-    }
-
-    fn least_notice_ms(&self) -> u64 {
-        self.client.settings.block_interval_ms().saturating_mul(3)
-    }
-
-    fn batch_size(&self) -> usize {
-        16
-    }
-
-    fn watch(&self, contract: &Contract) {
-        if let Err(error) = self.client.watching(contract, |_| ()) {
+        if let Err(error) = tracked {
             tracing::error!(deal = %contract.agreement.id(), %error, "the deal has no leg on Bitcoin");
         }
     }
@@ -243,65 +213,52 @@ impl Chain for BitcoinChain {
         }
     }
 
-    fn held_coins(&self) -> Amount {
-        let memory = self.client.memory();
-        let reserved = memory.reserved();
-        let unspent = memory.coins.iter().flat_map(|coins| coins.unspent());
-        let held = unspent.filter(|coin| reserved.contains(&coin.outpoint));
-        Amount::from(held.map(|coin| coin.txout.value.to_sat()).fold(0, u64::saturating_add))
+    fn development(&self) -> Option<&dyn Development> {
+        None
+    }
+}
+
+impl ChainRules for BitcoinChain {
+    fn habits(&self) -> Habits {
+        let least_notice_ms = self.client.settings.block_interval_ms().saturating_mul(3);
+        Habits { batch_size: 16, least_notice_ms, has_soft_deadlines: true }
     }
 
-    fn has_soft_deadlines(&self) -> bool {
-        true
+    fn account_in(&self, _: &[u8; 32]) -> Vec<u8> {
+        self.client.account.clone()
     }
 
-    async fn prepare(&self, contract: &Contract) -> Result<Preparation, ChainError> {
-        Ok(self.client.prepare(contract).await?)
+    fn annexes(&self, _: &Rules) -> Result<Vec<Vec<u8>>, ChainError> {
+        Ok(Vec::new())
+    }
+
+    fn work(&self, terms: &Terms, contract: ContractId, party: Party) -> Work {
+        let is_owner = terms.rules.legs().get(contract).is_some_and(|leg| leg.from == party);
+        let lock = match (is_owner, terms.rules.deal().hedged) {
+            (true, true) => fees::HEDGED_ESCROW_VBYTES,
+            (false, false) => 0,
+            _ => fees::PLAIN_LOCK_VBYTES,
+        };
+        let (claim, more_coins) = (fees::CLAIM_VBYTES, (fees::MOST_COINS as u64 - 1) * fees::COIN_VBYTES);
+        let most = claim + if lock > 0 { lock + more_coins } else { 0 };
+        Work {
+            usual: lock + if is_owner { 0 } else { claim },
+            most,
+            calls: 2,
+            claim,
+            claim_pays_itself: true,
+        }
+    }
+
+    fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {
+        scripts::check_kind(&terms.rules, chain)?;
+        let mut here =
+            (0..terms.rules.sites().len()).filter(|&contract| terms.rules.sites()[contract].chain == chain);
+        Ok(here.try_for_each(|contract| self.check_leg(terms, contract))?)
     }
 
     fn check_handover(&self, contract: &Contract, handover: &[u8]) -> Result<(), ChainError> {
         Ok(Handover::read(&Leg::of(&contract.agreement, contract.id)?, handover).map(drop)?)
-    }
-
-    fn brief(&self, contract: &Contract, preparation: &Preparation) {
-        // `watch` tells of a deal that has no leg here.
-        let _ = self.client.watching(contract, |dossier| dossier.brief(preparation));
-    }
-
-    fn voided(&self) -> Vec<(DealId, ContractId)> {
-        self.client.memory().legs.iter().filter(|(_, dossier)| dossier.is_void).map(|(id, _)| *id).collect()
-    }
-
-    fn shaken(&self) -> Vec<DealId> {
-        let memory = self.client.memory();
-        let Some(coins) = &memory.coins else { return Vec::new() };
-        let confirmed = self.client.confirmed_under(coins.tip().height);
-        let shaken =
-            memory.legs.iter().filter(|(_, dossier)| dossier.notes.is_read && dossier.is_shaken(confirmed));
-        shaken.map(|((deal, _), _)| *deal).collect()
-    }
-
-    fn want_lock(&self, contract: &Contract, is_wanted: bool) {
-        self.client
-            .memory()
-            .legs
-            .entry(id_of(contract))
-            .and_modify(|dossier| dossier.is_lock_wanted = is_wanted);
-    }
-
-    fn references(&self, contract: &Contract) -> Vec<(String, String)> {
-        let origin = self.client.keys.origin_in(contract.agreement.id());
-        self.client
-            .memory()
-            .legs
-            .get(&id_of(contract))
-            .map_or(Vec::new(), |dossier| dossier.references(Some(origin)))
-    }
-
-    async fn receiving_address(&self) -> Result<Option<String>, ChainError> {
-        let _turn = self.client.turn.lock().await;
-        self.client.catch_up().await?;
-        Ok(Some(self.client.memory().coins()?.address(KeychainKind::External).to_string()))
     }
 
     /// What a payment goes to is a script.
@@ -323,21 +280,17 @@ impl Chain for BitcoinChain {
         }
         Ok(address.script_pubkey().into_bytes())
     }
+}
 
-    async fn pay(&self, to: &[u8], _: &str, amount: Amount) -> Result<Vec<u8>, ChainError> {
-        let value = u64::try_from(amount.units()).map(bitcoin::Amount::from_sat).ok();
-        let value = value.filter(|&value| value <= bitcoin::Amount::MAX_MONEY).ok_or(Error::NoCoins)?;
-        let txid = self.client.pay(TxOut { value, script_pubkey: ScriptBuf::from_bytes(to.into()) }).await?;
-        Ok(as_written(txid.to_byte_array()))
-    }
-
-    async fn is_paid(&self, payment: &[u8]) -> Result<bool, ChainError> {
-        let id = Txid::from_str(&hex::encode(payment)).map_err(Error::unfit)?;
-        // Only the chain's word that the coins went elsewhere says that it will never be paid.
-        self.client.is_paid(id).await.map_err(|error| match error {
-            Error::Unfit(why) => ChainError::Refused(why),
-            other => ChainError::Unreachable(other.to_string()),
-        })
+#[async_trait]
+impl Receipts for BitcoinChain {
+    fn references(&self, contract: &Contract) -> Vec<(String, String)> {
+        let origin = self.client.keys.origin_in(contract.agreement.id());
+        self.client
+            .memory()
+            .legs
+            .get(&id_of(contract))
+            .map_or(Vec::new(), |dossier| dossier.references(Some(origin)))
     }
 
     async fn fees_paid(&self, contract: &Contract, _: &[u64]) -> Result<Amount, ChainError> {
@@ -345,10 +298,79 @@ impl Chain for BitcoinChain {
         Ok(units(fees.ok_or_else(|| Error::unfit("the record of what was sent has been lost"))?))
     }
 
-    async fn draw(&self, _: &[u8], _: &str, _: Amount) -> Result<(), ChainError> {
-        Err(ChainError::Refused(format!(
-            "{0} has no faucet; pay the address that `earnest address {0}` prints",
-            self.name
-        )))
+    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError> {
+        Ok(Vec::new())
+    }
+}
+
+#[async_trait]
+impl Recovery for BitcoinChain {
+    /// The chain keeps no terms, but the client's own file may have outlived the agent's database.
+    async fn find(&self, _: Option<u64>, known: &HashSet<DealId>) -> Result<Vec<FoundDeal>, ChainError> {
+        let _turn = self.client.turn.lock().await;
+        self.client.catch_up().await?;
+        let memory = self.client.memory();
+        let strays = memory.legs.iter().filter(|((deal, _), dossier)| {
+            !known.contains(deal) && !dossier.is_wanted && !dossier.notes.is_over
+        });
+        let remnants = strays.map(|((deal, _), dossier)| {
+            let is_pending = dossier.has_sent_lock() && dossier.notes.outlay.is_none() && !dossier.is_void;
+            let holds_money = is_pending || dossier.calls().last().is_some_and(|made| made.output.is_some());
+            let mut remnant =
+                FoundDeal::played(*deal, dossier.notes.trail.secret.into_iter().collect(), holds_money);
+            remnant.has_played = is_pending || dossier.notes.outlay.is_some_and(|outlay| outlay.is_lock);
+            remnant.terms = Some(dossier.contract.agreement.clone());
+            remnant
+        });
+        Ok(remnants.collect())
+    }
+
+    async fn terms_of(&self, _: DealId, _: u64) -> Result<Option<Arc<Agreement>>, ChainError> {
+        Ok(None)
+    }
+
+    async fn salvage(&self, _: DealId, _: &Clues, _: &SigningKey) -> Result<Salvage, ChainError> {
+        Ok(Salvage::default())
+    }
+}
+
+#[async_trait]
+impl Wallet for BitcoinChain {
+    async fn balances(&self, account: &[u8]) -> Result<Vec<Balance>, ChainError> {
+        if account != self.client.account {
+            return Ok(vec![units(self.audited.balance(&self.client, account).await?).into()]);
+        }
+        let _turn = self.client.turn.lock().await;
+        self.client.catch_up().await?;
+        let mut memory = self.client.memory();
+        let (reserved, coins) = (memory.reserved(), memory.coins()?);
+        let held = coins.unspent().filter(|coin| reserved.contains(&coin.outpoint));
+        let held = Amount::from(held.map(|coin| coin.txout.value.to_sat()).fold(0, u64::saturating_add));
+        Ok(vec![Balance { held, ..units(coins.balance()).into() }])
+    }
+
+    async fn address(&self) -> Result<String, ChainError> {
+        let _turn = self.client.turn.lock().await;
+        self.client.catch_up().await?;
+        Ok(self.client.memory().coins()?.address(KeychainKind::External).to_string())
+    }
+
+    async fn pay(&self, to: &[u8], _: &str, sum: Sum) -> Result<Payment, ChainError> {
+        let value = u64::try_from(sum.amount().units()).map(bitcoin::Amount::from_sat).ok();
+        let value = value.filter(|&value| value <= bitcoin::Amount::MAX_MONEY).ok_or(Error::NoCoins)?;
+        let txid = self.client.pay(TxOut { value, script_pubkey: ScriptBuf::from_bytes(to.into()) }).await?;
+        let id = as_written(txid.to_byte_array());
+        Ok(Payment {
+            transaction: id.clone(),
+            id,
+            to: to.into(),
+            asset: COIN.into(),
+            amount: sum.amount(),
+            stage: Stage::Waiting,
+        })
+    }
+
+    async fn payments(&self) -> Result<Vec<Payment>, ChainError> {
+        Ok(self.client.payments().await?)
     }
 }

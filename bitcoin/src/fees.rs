@@ -9,8 +9,8 @@ pub(crate) const MOST_COINS: usize = 5;
 
 /// Upper bounds on sizes, in virtual bytes. A lock's are with one coin, and with change that may be too small to keep.
 pub(crate) const COIN_VBYTES: u64 = 69;
-const PLAIN_LOCK_VBYTES: u64 = 160;
-const HEDGED_ESCROW_VBYTES: u64 = 255;
+pub(crate) const PLAIN_LOCK_VBYTES: u64 = 160;
+pub(crate) const HEDGED_ESCROW_VBYTES: u64 = 255;
 pub(crate) const CLAIM_VBYTES: u64 = 145;
 pub(crate) const PAYMENT_VBYTES: u64 = 160;
 

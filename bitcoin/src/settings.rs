@@ -111,11 +111,16 @@ impl Settings {
         Self { wallet: Some(wallet), ..self }
     }
 
+    pub(crate) fn check_credentials(&self) -> Result<(), Error> {
+        match (&self.cookie_file, &self.rpc_user, &self.rpc_password_file) {
+            (Some(_), None, None) | (None, Some(_), Some(_)) => Ok(()),
+            _ => Err(Error::BadConfig("give either cookie_file, or rpc_user and rpc_password_file")),
+        }
+    }
+
     pub(crate) fn check(&self) -> Result<(), Error> {
-        let credentials = (&self.cookie_file, &self.rpc_user, &self.rpc_password_file);
-        let problem = if !matches!(credentials, (Some(_), None, None) | (None, Some(_), Some(_))) {
-            "give either cookie_file, or rpc_user and rpc_password_file"
-        } else if self.block_interval_ms() == 0 || self.inclusion_bound_ms() < self.block_interval_ms() {
+        let problem = if self.block_interval_ms() == 0 || self.inclusion_bound_ms() < self.block_interval_ms()
+        {
             "block_interval must be above zero, and no more than inclusion_bound"
         } else if self.network != Network::Regtest
             && self.inclusion_bound_ms() / self.block_interval_ms() < LEAST_BOUND_BLOCKS
@@ -172,7 +177,7 @@ pub(crate) mod tests {
         });
         table.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         let settings: Settings = serde_json::from_value(table).map_err(|error| error.to_string())?;
-        settings.check().map_err(|error| error.to_string())?;
+        settings.check_credentials().and(settings.check()).map_err(|error| error.to_string())?;
         Ok(serde_json::from_value(json!(settings)).unwrap())
     }
 

@@ -86,13 +86,10 @@ impl Coalition<'_> {
             if !is_whole(&prove(session, &members, cue), cue) {
                 session.advance().await?.iter().for_each(&mut tell);
             }
-            let outgoing = Outgoing {
-                contract: Contract { agreement: agreement.clone(), id: cue.contract },
-                call: cue.call.clone(),
-                proof: self.seal(&agreement, sender, cue).unwrap_or_else(|| prove(session, &members, cue)),
-                deadline_ms: u64::MAX,
-                is_open: session.history().accepted(cue.contract) > 0,
-            };
+            let contract = Contract { agreement: agreement.clone(), id: cue.contract };
+            let proof = self.seal(&agreement, sender, cue).unwrap_or_else(|| prove(session, &members, cue));
+            let is_open = session.history().accepted(cue.contract) > 0;
+            let outgoing = Outgoing { is_open, ..Outgoing::optional(contract, cue.call.clone(), proof) };
             let ledger =
                 Ledger::new(link.name(), Dialler::new(&urls[site.chain], None)?, sender.signing.clone());
             ledger.connect().await.map_err(RunError::chain(link.name()))?;

@@ -35,11 +35,10 @@ impl Session {
             self.links.iter().zip(&heads).map(|(link, head)| (link.name().into(), head.height)).collect();
         try_join_all(self.members.iter().map(|member| member.sync(&heights))).await?;
         self.settle_leftovers().await;
-        let pending = try_join_all(
-            self.links
-                .iter()
-                .map(|link| async { link.chain.pending().await.map_err(RunError::chain(link.name())) }),
-        );
+        let pending =
+            try_join_all(self.links.iter().map(|link| async {
+                link.development()?.pending().await.map_err(RunError::chain(link.name()))
+            }));
         let is_idle = pending.await?.iter().all(|&count| count == 0);
 
         let mut until_ms = heads.iter().map(|head| head.next_ms).min().unwrap_or(0);
@@ -55,7 +54,7 @@ impl Session {
             match until_ms.saturating_sub(head.tip_ms) / link.info.known.block_interval_ms {
                 0 => Ok(head.height),
                 count => link
-                    .chain
+                    .development()?
                     .make_blocks(count)
                     .await
                     .map(|head| head.height)

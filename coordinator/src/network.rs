@@ -84,7 +84,7 @@ impl Network {
         let (deal, stated) = (rules.deal(), rules.deal().soft_chains());
         let is_soft = |&chain: &usize| {
             let mut named = self.links.iter().filter(|link| link.name() == deal.chains[chain].name);
-            stated.contains(chain) || named.any(|link| link.chain.has_soft_deadlines())
+            stated.contains(chain) || named.any(|link| link.chain.habits().has_soft_deadlines)
         };
         match (0..deal.chains.len()).filter(is_soft).collect() {
             soft if soft == stated => Ok(rules),
@@ -149,7 +149,7 @@ impl Network {
         };
         // The start is as near as will do, since steps count from it. If it proves too near, it is moved out.
         let is_manual = links.iter().all(|link| link.info.manual);
-        let leap_ms = links.iter().map(|link| link.chain.least_notice_ms()).max();
+        let leap_ms = links.iter().map(|link| link.chain.habits().least_notice_ms).max();
         let least_ms = leap_ms.unwrap_or(0).min(file.rules.deal().delta_ms / 2).max(self.notice_ms);
         // A lapsed offer holds its funds for up to a step, so where steps are long it pays to allow more at once.
         let least_ms = least_ms.max((file.rules.deal().delta_ms / 8).min(20_000));

@@ -28,7 +28,8 @@ impl Outside {
             let account = chain.and_then(|chain| hex::decode(chain.account).ok());
             let account =
                 account.ok_or_else(|| RunError::Missing { what: "chain", name: self.name.clone() })?;
-            balances.push(self.observer.balances(&account).await.map_err(RunError::chain(&self.name))?);
+            let own = self.observer.balances(&account).await.map_err(RunError::chain(&self.name))?;
+            balances.push(own.into_iter().map(|balance| balance.total).collect());
         }
         Ok(balances)
     }

@@ -175,7 +175,7 @@ impl<'a> Stage<'a> {
                         flows.iter().filter(is_this).fold(0i128, |sum, flow| sum.saturating_add(flow.2));
                     let before = opening
                         .map_or(funded.get(&(index, asset.symbol.as_str())), |opening| opening.get(place));
-                    let change = balance.signed() - before.copied().map_or(0, Amount::signed);
+                    let change = balance.total.signed() - before.copied().map_or(0, Amount::signed);
                     let most_fees =
                         if place == 0 { link.most_fees(session.agreement(), index, party) } else { 0 };
                     if !(flow.saturating_sub(most_fees)..=flow).contains(&change) {

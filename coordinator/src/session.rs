@@ -27,14 +27,17 @@ impl Link {
         &self.info.known.name
     }
 
+    pub(crate) fn development(&self) -> Result<&dyn earnest_link::Development, RunError> {
+        let refusal = || RunError::chain(self.name())(ChainError::Refused("it makes its own blocks".into()));
+        self.chain.development().ok_or_else(refusal)
+    }
+
     /// The most that a party can pay in fees on this chain, whose place in the deal is `chain`.
     pub(crate) fn most_fees(&self, terms: &Agreement, chain: usize, party: Party) -> i128 {
-        let for_each_step =
-            self.info.fee_reserve.signed().saturating_mul(terms.rules.steps(party).len() as i128);
+        let Some(fees) = self.info.fees else { return 0 };
         let here =
             terms.rules.contracts_of(party).iter().filter(|&&id| terms.rules.sites()[id].chain == chain);
-        here.map(|&id| self.chain.most_fees(terms, id, party).map_or(for_each_step, Amount::signed))
-            .fold(0, i128::saturating_add)
+        here.map(|&id| fees.reserve(self.chain.work(terms, id, party)).signed()).fold(0, i128::saturating_add)
     }
 }
 
@@ -154,7 +157,7 @@ impl Session {
             session
                 .contracts_on(chain)
                 .iter()
-                .for_each(|contract| session.links[chain].chain.watch(contract));
+                .for_each(|contract| session.links[chain].chain.track(&contract.clone().into()));
             session.fetch(chain);
         }
         session
@@ -273,13 +276,8 @@ impl Session {
             if head.next_ms >= *at_ms {
                 *at_ms = head.next_ms.saturating_add(rules.deal().delta_ms);
                 let contract = Contract { agreement: self.agreement.clone(), id };
-                calls[site.chain].push(Outgoing {
-                    contract,
-                    call: call.clone(),
-                    proof: Proof::default(),
-                    deadline_ms: u64::MAX,
-                    is_open: true,
-                });
+                let settling = Outgoing::optional(contract, call.clone(), Proof::default());
+                calls[site.chain].push(Outgoing { is_open: true, ..settling });
             }
         }
         for (link, calls) in self.links.iter().zip(calls).filter(|(_, calls)| !calls.is_empty()) {
@@ -299,7 +297,7 @@ impl Session {
             self.settle_leftovers().await;
         }
         // Bitcoin's clock runs behind, so its times would put an answer before its cause.
-        if self.links.iter().any(|link| link.chain.has_soft_deadlines()) {
+        if self.links.iter().any(|link| link.chain.habits().has_soft_deadlines) {
             return Ok(std::mem::take(&mut self.untold));
         }
         let next_ms =

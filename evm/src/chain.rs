@@ -1,16 +1,18 @@
 //! An EVM chain behind the trait through which agents reach any chain.
 
-use std::path::PathBuf;
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use alloy_primitives::U256;
 use async_trait::async_trait;
-use earnest_core::{Action, Amount, ContractId, DealId, Party, Rules, Terms};
+use earnest_core::{Agreement, Amount, ContractId, DealId, Party, Rules, Terms};
 use earnest_link::{
-    Chain, ChainError, ChainInfo, Contract, Event, Glimpse, KnownChain, Outgoing, Remnant, Undelivered,
-    Update,
+    Balance, Chain, ChainError, ChainInfo, ChainRules, Clues, Contract, Development, Event, Fees, FoundDeal,
+    Habits, Internet, Journal, KnownChain, Notes, Outgoing, Outside, Payment, Preparation, Present, Receipts,
+    Recovery, Salvage, Sent, Standing, Sum, Tracked, Undelivered, Update, Work,
 };
 use earnest_service::lock;
+use ed25519_dalek::SigningKey;
 use futures::StreamExt;
 use futures::stream::BoxStream;
 use tokio::sync::watch;
@@ -33,8 +35,7 @@ use crate::send::sender::{self, Sender};
 use crate::send::{fees, gas};
 use crate::settings::millis;
 use crate::{
-    Caller, Config, Error, Follower, Rpc, Settings, Wallet, assets, deployment, leg, part, read_password,
-    support,
+    Caller, Error, Follower, Rpc, Settings, Wallet, assets, deployment, leg, part, read_password, support,
 };
 
 /// One account's client of one EVM chain.
@@ -48,8 +49,6 @@ pub struct EvmChain {
     watched: watch::Sender<Watched>,
     /// When it last began to connect.
     connected: std::sync::Mutex<Option<Instant>>,
-    /// What the last search for the account's legs found.
-    survey: std::sync::Mutex<Option<Arc<Surveys>>>,
 }
 
 /// Of each contract that holds two-party swaps, and of the deals contract if there is one.
@@ -70,17 +69,22 @@ impl From<Error> for ChainError {
 
 impl EvmChain {
     /// Unlocks the keystore, and prepares to use the chain that deals call `name`. Sends nothing yet.
-    pub fn open(name: &str, config: Config) -> Result<Self, Error> {
-        Self::with_settings(name, config.into())
+    pub fn open(name: &str, settings: Settings) -> Result<Self, Error> {
+        let wallet = Wallet::open(&settings.keystore, &read_password(&settings.password_file)?)?;
+        Self::with(name, settings, wallet, Arc::new(Internet))
     }
 
-    /// As [`EvmChain::open`], with all the keys that a configuration file takes.
-    pub fn with_settings(name: &str, settings: Settings) -> Result<Self, Error> {
-        let wallet = Wallet::open(&settings.keystore, &read_password(&settings.password_file)?)?;
-        let rpc = settings.rpc()?;
+    /// The same with a key that is at hand, and in any world.
+    pub fn with(
+        name: &str,
+        settings: Settings,
+        wallet: Wallet,
+        outside: Arc<dyn Outside>,
+    ) -> Result<Self, Error> {
+        let rpc = settings.rpc(&outside)?;
         let sender = Sender {
             account: wallet.address(),
-            caller: Arc::new(Caller::with_settings(rpc.clone(), &settings, wallet)?.into()),
+            caller: Arc::new(Caller::new(rpc.clone(), &settings, wallet)?.into()),
             memory: Memory::default(),
             inclusion_bound_ms: millis(settings.inclusion_bound),
         };
@@ -94,15 +98,7 @@ impl EvmChain {
             sender,
             watched: watch::Sender::default(),
             connected: None.into(),
-            survey: None.into(),
         })
-    }
-
-    /// Keeps in `file` what has been read from the chain and which secrets have been sent, so that a restart
-    /// goes on from there. The file holds nothing private, and may be lost.
-    pub fn remembering(mut self, file: PathBuf) -> Self {
-        self.sender.memory = Memory::in_file(file);
-        self
     }
 
     fn follower(&self) -> Follower {
@@ -119,35 +115,43 @@ impl EvmChain {
         known.map_or_else(|| Subject::of(contract), Ok)
     }
 
-    async fn send(&self, calls: &[Outgoing], is_timely: bool) -> Result<Vec<Option<String>>, ChainError> {
+    async fn send(&self, calls: &[Outgoing]) -> Result<Vec<Sent>, ChainError> {
         let subjects: Vec<_> = calls.iter().map(|call| self.subject(&call.contract)).collect();
         let mut refusals = vec![None; calls.len()];
         let (mut places, mut together) = (Vec::new(), Vec::new());
         for (place, (subject, outgoing)) in subjects.iter().zip(calls).enumerate() {
+            if let Some((filing, number)) = subject
+                .as_ref()
+                .ok()
+                .filter(|_| outgoing.is_disclosed)
+                .and_then(|leg| sender::disclosure(leg, outgoing.call.action))
+            {
+                self.sender.memory.note_disclosed(filing, number);
+            }
             let outcome = match subject.as_ref().map(|subject| (subject, &subject.held)) {
-                Ok((_, Held::Swap(_))) => self.send_to_swap(outgoing, is_timely).await,
+                Ok((_, Held::Swap(_))) => self.send_to_swap(outgoing, outgoing.deadline_ms != u64::MAX).await,
                 Ok((subject, Held::Deals(part))) => {
                     places.push(place);
                     together.push((subject, part, outgoing));
                     continue;
                 }
                 Err(error) => {
-                    refusals[place] = Some(error.to_string());
+                    refusals[place] = Some(sender::reason(error));
                     continue;
                 }
             };
             match outcome {
                 Ok(()) => self.wake(),
                 Err(error @ Error::Unreachable(_)) => return Err(error.into()),
-                Err(error) => refusals[place] = Some(sender::reason(&error, is_timely)),
+                Err(error) => refusals[place] = Some(sender::reason(&error)),
             }
         }
         if !together.is_empty() {
-            let sent = self.sender.send_together(&together, is_timely).await;
+            let sent = self.sender.send_together(&together).await;
             self.wake();
             places.into_iter().zip(sent?).for_each(|(place, refusal)| refusals[place] = refusal);
         }
-        Ok(refusals)
+        Ok(refusals.into_iter().map(|refusal| refusal.map_or(Ok(()), Err)).collect())
     }
 
     async fn send_to_swap(
@@ -174,11 +178,19 @@ impl EvmChain {
         Ok(())
     }
 
-    fn fees_for(&self, gas: u64) -> Result<Amount, Error> {
-        Ok(assets::amount(U256::from(gas) * U256::from(fees::wei(self.settings.max_fee_gwei)?)))
+    fn fees(&self) -> Result<Option<Fees>, Error> {
+        let rate = assets::amount(U256::from(
+            fees::wei(self.settings.max_fee_gwei)? / earnest_link::fees::RESERVE_HEADROOM,
+        ));
+        Ok(Some(Fees {
+            rate,
+            per_call: Amount::ZERO,
+            payment_units: gas::for_one_call(false),
+            quoted_in: ("gwei", 9),
+        }))
     }
 
-    async fn survey(&self) -> Result<Arc<Surveys>, Error> {
+    async fn survey(&self) -> Result<Surveys, Error> {
         self.verify().await?;
         let (account, first_block) = (self.sender.account, self.settings.first_block);
         let mut swaps = Vec::new();
@@ -191,7 +203,7 @@ impl EvmChain {
             }
             None => None,
         };
-        Ok(lock(&self.survey).insert(Arc::new((swaps, parts))).clone())
+        Ok((swaps, parts))
     }
 
     fn salvager<'a>(&'a self, survey: &'a Survey) -> Salvager<'a> {
@@ -201,6 +213,10 @@ impl EvmChain {
 
 #[async_trait]
 impl Chain for EvmChain {
+    fn remember(&self, notes: Notes, journal: Journal) {
+        self.sender.memory.remember(&notes, journal);
+    }
+
     async fn connect(&self) -> Result<ChainInfo, ChainError> {
         let settings = &self.settings;
         // Whoever follows the chain reconnects at once after a fault, which would use up a provider's quota.
@@ -211,7 +227,6 @@ impl Chain for EvmChain {
         *lock(&self.connected) = Some(Instant::now());
 
         self.verify().await?;
-        let call_gas = gas::for_one_call(assets::listed(settings).count() > 1);
         Ok(ChainInfo {
             known: KnownChain {
                 name: self.name.clone(),
@@ -223,7 +238,7 @@ impl Chain for EvmChain {
             account: self.sender.account.to_vec(),
             accounts_are_keys: false,
             inclusion_bound_ms: millis(settings.inclusion_bound),
-            fee_reserve: self.fees_for(call_gas)?,
+            fees: self.fees()?,
             manual: false,
         })
     }
@@ -254,39 +269,150 @@ impl Chain for EvmChain {
         Ok(self.follower().look_at(&legs).await?.events)
     }
 
-    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
-        self.send(calls, false).await
+    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Sent>, ChainError> {
+        self.send(calls).await
     }
 
-    /// No pool turns a late transaction away. So a secret of this account's own making is kept back unless the
-    /// head, asked for just before each request that would carry it, leaves an inclusion bound to its deadline.
-    async fn submit_timely(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
-        self.send(calls, true).await
+    async fn present(&self) -> Result<Present, ChainError> {
+        let coins = assets::amount(self.rpc.balance(self.sender.account).await?);
+        let standing = Standing { fees: self.fees()?, ..Standing::default() };
+        Ok(Present { time_ms: self.rpc.present_ms().await?, coins, standing })
     }
 
-    fn note_disclosed(&self, contract: &Contract, action: Action) {
-        if let Some((filing, number)) =
-            self.subject(contract).ok().and_then(|leg| sender::disclosure(&leg, action))
-        {
-            self.sender.memory.note_disclosed(filing, number);
+    async fn prepare(&self, contract: &Contract) -> Result<Preparation, ChainError> {
+        let leg = self.subject(contract)?;
+        let logs = leg.logs(&self.logs);
+        match logs.count(leg.id(), self.rpc.head().await?.height()).await? {
+            0 => Ok(Preparation::default()),
+            _ => Err(ChainError::Refused("its contract has been called before".into())),
         }
     }
 
-    fn glimpses(&self) -> Vec<Glimpse> {
-        let (follower, watched) = (self.follower(), self.watched.borrow());
-        watched
-            .values()
-            .filter(|leg| matches!(leg.held, Held::Deals(_)))
-            .flat_map(|leg| follower.glimpses(leg))
-            .collect()
+    fn development(&self) -> Option<&dyn Development> {
+        None
     }
 
-    async fn present_ms(&self) -> Result<u64, ChainError> {
-        Ok(self.rpc.present_ms().await?)
+    fn track(&self, Tracked { contract, .. }: &Tracked) {
+        match self.subject(contract) {
+            Ok(leg) => drop(
+                self.watched
+                    .send_if_modified(|watched| watched.insert((leg.deal(), contract.id), leg).is_none()),
+            ),
+            Err(error) => {
+                tracing::warn!(chain = self.name, deal = %contract.agreement.id(), %error, "a deal cannot be followed")
+            }
+        }
     }
 
-    async fn remnants(&self) -> Result<Vec<Remnant>, ChainError> {
-        let (swaps, parts) = &*self.survey().await?;
+    fn forget(&self, contract: &Contract) {
+        let key = (contract.agreement.id(), contract.id);
+        self.watched.send_if_modified(|watched| watched.remove(&key).is_some());
+    }
+}
+
+impl ChainRules for EvmChain {
+    /// Each transaction takes about ten requests, one after another. Time moves by whole seconds or more.
+    fn habits(&self) -> Habits {
+        let least_notice_ms = millis(self.settings.block_interval).saturating_mul(10);
+        Habits { batch_size: 1, least_notice_ms, has_soft_deadlines: false }
+    }
+
+    fn account_in(&self, _: &[u8; 32]) -> Vec<u8> {
+        self.sender.account.to_vec()
+    }
+
+    fn check_handover(&self, _: &Contract, _: &[u8]) -> Result<(), ChainError> {
+        Ok(())
+    }
+
+    fn work(&self, terms: &Terms, contract: ContractId, party: Party) -> Work {
+        let (calls, claim) = (
+            terms.rules.steps(party).len() as u64,
+            gas::for_one_call(assets::listed(&self.settings).count() > 1),
+        );
+        let most = Layout::of(terms, contract)
+            .map_or(calls * claim, |layout| part::gas::for_party(&layout, &terms.rules, contract, party));
+        Work { usual: most, most, calls, claim, claim_pays_itself: false }
+    }
+
+    fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {
+        support::check_terms(&self.settings, terms, chain)
+    }
+
+    fn annexes(&self, rules: &Rules) -> Result<Vec<Vec<u8>>, ChainError> {
+        Ok(support::annexes(&self.settings, rules)?)
+    }
+
+    /// With its checksum, so that a slip in copying it is caught.
+    fn account_text(&self, account: &[u8]) -> String {
+        alloy_primitives::Address::try_from(account)
+            .map_or_else(|_| alloy_primitives::hex::encode(account), |address| address.to_checksum(None))
+    }
+
+    fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
+        Ok(self.payments.parse_payee(text)?.to_vec())
+    }
+}
+
+#[async_trait]
+impl Receipts for EvmChain {
+    fn references(&self, _: &Contract) -> Vec<(String, String)> {
+        Vec::new()
+    }
+
+    async fn fees_paid(&self, contract: &Contract, heights: &[u64]) -> Result<Amount, ChainError> {
+        let leg = self.subject(contract)?;
+        Ok(assets::amount(costs::fees_paid(&leg.logs(&self.logs), self.sender.account, &leg, heights).await?))
+    }
+
+    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError> {
+        let mut payouts = Vec::new();
+        for asset in assets::read(&self.rpc, &self.settings).await? {
+            let token = Token::known(&asset);
+            for (contract, code) in self.settings.deployments() {
+                if code != Code::Deals && matches!(token, Token::Item(..)) {
+                    continue;
+                }
+                let owed = token.owed(&self.rpc, contract, self.sender.account).await?;
+                if !owed.is_zero() {
+                    let command = token.withdrawal_command(&self.settings, contract);
+                    payouts.push(Undelivered { asset: asset.clone(), amount: assets::amount(owed), command });
+                }
+            }
+        }
+        Ok(payouts)
+    }
+}
+
+#[async_trait]
+impl earnest_link::Wallet for EvmChain {
+    async fn balances(&self, account: &[u8]) -> Result<Vec<Balance>, ChainError> {
+        let (owner, mut balances) = (leg::address(account, "the account")?, Vec::new());
+        for (_, token) in assets::listed(&self.settings).collect::<Vec<_>>() {
+            balances.push(assets::amount(token.balance(&self.rpc, owner).await?).into());
+        }
+        Ok(balances)
+    }
+
+    async fn address(&self) -> Result<String, ChainError> {
+        Ok(self.sender.account.to_string())
+    }
+
+    async fn pay(&self, to: &[u8], asset: &str, sum: Sum) -> Result<Payment, ChainError> {
+        let payment = self.payments.pay(&self.sender, to, asset, sum.amount()).await?;
+        self.wake();
+        Ok(payment)
+    }
+
+    async fn payments(&self) -> Result<Vec<Payment>, ChainError> {
+        Ok(self.payments.all(&self.sender).await?)
+    }
+}
+
+#[async_trait]
+impl Recovery for EvmChain {
+    async fn find(&self, _: Option<u64>, known: &HashSet<DealId>) -> Result<Vec<FoundDeal>, ChainError> {
+        let (swaps, parts) = &self.survey().await?;
         let mut remnants = Vec::new();
         for survey in swaps {
             remnants.extend(self.salvager(survey).remnants().await?);
@@ -302,132 +428,25 @@ impl Chain for EvmChain {
             }
             tracing::warn!(chain = self.name, "{caveat}");
         }
+        remnants.retain(|found| !known.contains(&found.deal));
         Ok(remnants)
     }
 
-    /// It waits for each transaction to be mined, for at most an inclusion bound.
-    async fn salvage(&self, deal: DealId, secrets: &[[u8; 32]]) -> Result<Vec<String>, ChainError> {
-        let last = lock(&self.survey).clone();
-        let survey = match last {
-            Some(survey) => survey,
-            None => self.survey().await?,
-        };
-        let mut sentences = Vec::new();
+    async fn terms_of(&self, _: DealId, _: u64) -> Result<Option<Arc<Agreement>>, ChainError> {
+        Ok(None)
+    }
+
+    async fn salvage(&self, deal: DealId, clues: &Clues, _: &SigningKey) -> Result<Salvage, ChainError> {
+        let survey = self.survey().await?;
+        let mut report = Vec::new();
         for swaps in &survey.0 {
-            sentences.extend(self.salvager(swaps).salvage(deal, secrets).await?);
+            report.extend(self.salvager(swaps).salvage(deal, &clues.secrets).await?);
         }
         if let Some(parts) = &survey.1 {
-            sentences.extend(parts.salvage(&self.settings, &self.sender, deal).await?);
+            report.extend(parts.salvage(&self.settings, &self.sender, deal).await?);
         }
-        Ok(sentences)
-    }
-
-    async fn balances(&self, account: &[u8]) -> Result<Vec<Amount>, ChainError> {
-        let (owner, mut balances) = (leg::address(account, "the account")?, Vec::new());
-        for (_, token) in assets::listed(&self.settings).collect::<Vec<_>>() {
-            balances.push(assets::amount(token.balance(&self.rpc, owner).await?));
-        }
-        Ok(balances)
-    }
-
-    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError> {
-        let mut payouts = Vec::new();
-        for asset in assets::read(&self.rpc, &self.settings).await? {
-            let token = Token::known(&asset);
-            for (contract, code) in self.settings.deployments() {
-                if code != Code::Deals && matches!(token, Token::Item(..)) {
-                    continue;
-                }
-                let owed = token.owed(&self.rpc, contract, self.sender.account).await?;
-                if !owed.is_zero() {
-                    let command = token.withdrawal_command(&self.settings, contract);
-                    payouts.push(Undelivered::new(asset.clone(), assets::amount(owed), command));
-                }
-            }
-        }
-        Ok(payouts)
-    }
-
-    /// With its checksum, so that a slip in copying it is caught.
-    fn account_text(&self, account: &[u8]) -> String {
-        alloy_primitives::Address::try_from(account)
-            .map_or_else(|_| alloy_primitives::hex::encode(account), |address| address.to_checksum(None))
-    }
-
-    fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
-        Ok(self.payments.parse_payee(text)?.to_vec())
-    }
-
-    async fn pay(&self, to: &[u8], asset: &str, amount: Amount) -> Result<Vec<u8>, ChainError> {
-        let id = self.payments.pay(&self.sender, to, asset, U256::from(amount.units())).await?;
-        self.wake();
-        Ok(id.to_vec())
-    }
-
-    async fn is_paid(&self, payment: &[u8]) -> Result<bool, ChainError> {
-        self.payments.is_paid(&self.sender, payment).await
-    }
-
-    async fn fees_paid(&self, contract: &Contract, heights: &[u64]) -> Result<Amount, ChainError> {
-        let leg = self.subject(contract)?;
-        Ok(assets::amount(costs::fees_paid(&leg.logs(&self.logs), self.sender.account, &leg, heights).await?))
-    }
-
-    async fn draw(&self, _: &[u8], asset: &str, _: Amount) -> Result<(), ChainError> {
-        Err(ChainError::Refused(format!(
-            "{} has no faucet, so the account must be given its {asset}",
-            self.name
-        )))
-    }
-
-    fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {
-        support::check_terms(&self.settings, terms, chain)
-    }
-
-    fn annexes(&self, rules: &Rules) -> Result<Vec<Vec<u8>>, ChainError> {
-        Ok(support::annexes(&self.settings, rules)?)
-    }
-
-    fn most_fees(&self, terms: &Terms, contract: ContractId, party: Party) -> Option<Amount> {
-        let layout = Layout::of(terms, contract).ok()?;
-        self.fees_for(part::gas::for_party(&layout, &terms.rules, contract, party)).ok()
-    }
-
-    /// Its time moves by whole seconds or more.
-    fn least_notice_ms(&self) -> u64 {
-        millis(self.settings.block_interval).saturating_mul(10)
-    }
-
-    async fn is_untouched(&self, contract: &Contract) -> Result<bool, ChainError> {
-        // Terms that no contract can hold are refused by `supports`, which says why.
-        let Ok(leg) = self.subject(contract) else { return Ok(true) };
-        Ok(0 == match &leg.held {
-            Held::Swap(_) => deployment::moves(&self.rpc, leg.logs(&self.logs).contract, leg.id()).await?,
-            Held::Deals(part) => {
-                deployment::status(&self.rpc, part.layout.address, leg.id(), None).await?.events
-            }
-        })
-    }
-
-    /// Each transaction takes about ten requests, one after another.
-    fn batch_size(&self) -> usize {
-        1
-    }
-
-    fn watch(&self, contract: &Contract) {
-        match self.subject(contract) {
-            Ok(leg) => drop(
-                self.watched
-                    .send_if_modified(|watched| watched.insert((leg.deal(), contract.id), leg).is_none()),
-            ),
-            Err(error) => {
-                tracing::warn!(chain = self.name, deal = %contract.agreement.id(), %error, "a deal cannot be followed")
-            }
-        }
-    }
-
-    fn forget(&self, contract: &Contract) {
-        let key = (contract.agreement.id(), contract.id);
-        self.watched.send_if_modified(|watched| watched.remove(&key).is_some());
+        let left = self.find(None, &HashSet::new()).await?.into_iter().find(|found| found.deal == deal);
+        let (clues, holds_money) = left.map(|found| (found.clues, found.holds_money)).unwrap_or_default();
+        Ok(Salvage { clues, holds_money, report })
     }
 }

@@ -8,7 +8,6 @@
 mod address;
 mod assets;
 mod chain;
-mod config;
 pub mod contract;
 mod deployment;
 mod error;
@@ -27,7 +26,6 @@ mod support;
 pub use address::{AddressError, parse_address};
 pub use alloy_primitives::{Address, U256};
 pub use chain::EvmChain;
-pub use config::Config;
 pub use error::Error;
 pub use key::wallet::{Wallet, read_password};
 pub use leg::Leg;

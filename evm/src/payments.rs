@@ -1,11 +1,12 @@
 //! Payments out of the account, outside any deal, and what became of each.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex};
 
 use alloy_primitives::{Address, B256, U256};
 use alloy_sol_types::SolEvent;
-use earnest_link::ChainError;
+use earnest_core::Amount;
+use earnest_link::{ChainError, Stage};
 use earnest_service::lock;
 
 use crate::assets::{self, Token};
@@ -23,6 +24,8 @@ struct Payment {
     to: Address,
     /// `None` for the native coin.
     token: Option<Address>,
+    listed: Token,
+    amount: Amount,
     nonce: u64,
     /// No transaction up to this block has its nonce.
     searched_height: u64,
@@ -38,7 +41,7 @@ pub(crate) struct Payments {
     rpc: Rpc,
     settings: Arc<Settings>,
     /// By the hash under which each was first pooled.
-    sent: Mutex<HashMap<B256, Payment>>,
+    sent: Mutex<BTreeMap<B256, Payment>>,
 }
 
 impl Payments {
@@ -72,8 +75,9 @@ impl Payments {
         sender: &Sender,
         to: &[u8],
         asset: &str,
-        amount: U256,
-    ) -> Result<B256, ChainError> {
+        units: Amount,
+    ) -> Result<earnest_link::Payment, ChainError> {
+        let amount = U256::from(units.units());
         let to = Address::try_from(to).map_err(|_| ChainError::Refused("an address has 20 bytes".into()))?;
         // A payment to itself could not be told from the empty transaction that takes a lost one's place.
         if self.check_payee(to)? == sender.account {
@@ -101,22 +105,30 @@ impl Payments {
         }
         let searched_height = self.confirmed_height().await?;
         let (nonce, id) = sender.caller.lock().await.pay(message).await?;
-        lock(&self.sent).insert(id, Payment { to, token, nonce, searched_height });
-        Ok(id)
+        let listed = listed.unwrap_or(Token::Coin);
+        let payment = Payment { to, token, listed, amount: units, nonce, searched_height };
+        lock(&self.sent).insert(id, payment);
+        Ok(self.report(id, payment, Stage::Waiting))
     }
 
-    /// [`ChainError::Refused`] tells the user to pay again, so no fault of the endpoint is reported as that.
-    pub(crate) async fn is_paid(&self, sender: &Sender, id: &[u8]) -> Result<bool, ChainError> {
-        let known = B256::try_from(id).ok().and_then(|id| Some((id, *lock(&self.sent).get(&id)?)));
-        let (id, payment) =
-            known.ok_or_else(|| ChainError::Unreachable("this client did not make that payment".into()))?;
-        match self.fate(sender, id, payment).await {
-            Ok(Fate::Open) => Ok(false),
-            Ok(Fate::Paid) => Ok(true),
-            Ok(Fate::Failed(why)) => Err(ChainError::Refused(why)),
-            Err(Error::Unreachable(why)) => Err(ChainError::Unreachable(why)),
-            Err(error) => Err(ChainError::Unreachable(error.to_string())),
+    fn report(&self, id: B256, payment: Payment, stage: Stage) -> earnest_link::Payment {
+        let asset = assets::listed(&self.settings).find(|(_, token)| *token == payment.listed);
+        let asset = asset.map(|(symbol, _)| symbol.clone()).unwrap_or_default();
+        let (id, to) = (id.to_vec(), payment.to.to_vec());
+        earnest_link::Payment { transaction: id.clone(), id, to, asset, amount: payment.amount, stage }
+    }
+
+    pub(crate) async fn all(&self, sender: &Sender) -> Result<Vec<earnest_link::Payment>, Error> {
+        let (sent, mut all) = (lock(&self.sent).clone(), Vec::new());
+        for (id, payment) in sent {
+            let stage = match self.fate(sender, id, payment).await? {
+                Fate::Open => Stage::Waiting,
+                Fate::Paid => Stage::Confirmed,
+                Fate::Failed(why) => Stage::Failed(why),
+            };
+            all.push(self.report(id, payment, stage));
         }
+        Ok(all)
     }
 
     async fn confirmed_height(&self) -> Result<u64, Error> {

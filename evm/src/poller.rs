@@ -168,6 +168,7 @@ impl Poller {
         news.retain(|secret| !update.overheard.contains(secret));
         update.overheard.extend(news);
         self.told = secrets;
+        update.unconfirmed = contracts.iter().flat_map(|leg| self.follower.unconfirmed(leg)).collect();
         // Whoever sees a head may take it that what the block called for has been sent.
         if let Some(task) = self.tending.as_mut().filter(|task| !has_new_secret && !task.is_finished()) {
             let _ = tokio::time::timeout(TEND_PATIENCE.min(self.settings.inclusion_bound / 8), task).await;

@@ -4,10 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::num::NonZeroU64;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::{Address, U256};
 use earnest_core::Decimal;
+use earnest_link::Outside;
 use serde::{Deserialize, Serialize};
 
 use crate::contract::Code;
@@ -124,11 +126,11 @@ impl fmt::Debug for Settings {
     }
 }
 
-pub(crate) fn ether() -> String {
+fn ether() -> String {
     "ETH".into()
 }
 
-pub(crate) fn usual_log_range() -> u64 {
+fn usual_log_range() -> u64 {
     2_000
 }
 
@@ -172,12 +174,12 @@ impl Settings {
         Err(Error::BadConfig(problem))
     }
 
-    pub(crate) fn rpc(&self) -> Result<Rpc, Error> {
+    pub(crate) fn rpc(&self, outside: &Arc<dyn Outside>) -> Result<Rpc, Error> {
         let others = self.fallbacks.iter().map(|other| (&other.url[..], other.authorization_file.as_deref()));
         let endpoints = std::iter::once((&self.url[..], self.authorization_file.as_deref())).chain(others);
         // A request that goes unanswered must leave time to try again.
         let timeout = (self.inclusion_bound / 2).clamp(Duration::from_secs(3), Duration::from_secs(20));
-        Rpc::among(endpoints, self.chain_id, timeout)
+        Rpc::among(outside, endpoints, self.chain_id, timeout)
     }
 
     /// The contracts that it names.

@@ -27,9 +27,9 @@ use crate::{
         report,
         run::{self, Outside},
     },
-    engine::{chains::ChainState, fit::Fit},
+    engine::chains::ChainState,
     machine::Setup,
-    store::{database::Writer, record},
+    store::{database::Writer, notes, record},
 };
 
 /// The largest message on the peer port.
@@ -58,10 +58,6 @@ pub struct Agent {
     shutdown: CancellationToken,
 }
 
-fn chain_state(name: &str, chain: &Arc<dyn Chain>) -> ChainState {
-    ChainState::new(name.into(), chain.batch_size(), Fit::of(chain.clone()))
-}
-
 impl Agent {
     /// Loads the stored deals and starts to play them. `chains` has each chain's name and client.
     pub async fn open(
@@ -78,11 +74,25 @@ impl Agent {
         let peer = Listener::bind(config.peer_address(), config.listen.tls.as_ref()).await?;
 
         let (home, own_key) = (Arc::new(home), identity.public_key());
-        let (writer, stored) = Writer::open(Box::new(FileDisk(home.clone())))?;
+        let (writer, mut stored) = Writer::open(Box::new(FileDisk(home.clone())))?;
+        let (jobs, inbox) = std::sync::mpsc::channel();
+        for (name, chain) in &chains {
+            let (mut own, journal) =
+                (stored.notes.remove(name).unwrap_or_default(), notes::journal(jobs.clone(), name));
+            if let Some(file) = notes::import(&home, name, &mut own).map_err(redb::Error::from)? {
+                let imported = own
+                    .get_key_value(earnest_link::IMPORTED)
+                    .map(|(name, note)| (name.clone(), Some(note.clone())));
+                let written =
+                    journal.write(imported.into_iter().collect(), std::time::Duration::from_secs(60));
+                tokio::spawn(async move { written.await.then(|| std::fs::remove_file(file)) });
+            }
+            chain.remember(own, journal);
+        }
         let (reader, crash_points) = (writer.reader().clone(), Arc::new(CrashPoints::new(switches.crash_at)));
         let peers = Arc::new(Peers::new(&config));
         let setup = Setup {
-            chains: chains.iter().map(|(name, chain)| chain_state(name, chain)).collect(),
+            chains: chains.iter().map(|(name, chain)| ChainState::new(name.clone(), chain.clone())).collect(),
             deals: record::decode_all(&stored.live, &own_key),
             checkpoints: stored.checkpoints,
             disk_trouble: writer.trouble().map(str::to_owned),
@@ -94,7 +104,7 @@ impl Agent {
         };
         let clients = chains.iter().map(|(_, chain)| chain.clone()).collect();
         let outside = Outside { chains: clients, peers: peers.clone(), crash_points: crash_points.clone() };
-        let handle = run::start(setup, writer, outside, shutdown.clone())?;
+        let handle = run::start(setup, (writer, jobs, inbox), outside, shutdown.clone())?;
 
         let api = Control { lookup: Lookup { handle, reader, own_key }, chains, peers, home, file: None };
         Ok(Self { api, token, crash_points, control, peer, hangups: None, shutdown })

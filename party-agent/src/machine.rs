@@ -14,12 +14,13 @@ use crate::{
         book::Book,
         chains::{ChainState, Chains, Slot},
         dispatch::{self, Dispatch},
-        glimpses, health,
+        health,
         messages::{Effect, Errand, Input, News, Payment, Purpose, Reply, Request, Task, Ticket},
-        play, preparations,
+        play,
         recovery::{self, Survey},
-        reorgs,
+        standing,
         trade::Trade,
+        unconfirmed,
     },
     offers::{
         cancel::cancel,
@@ -134,7 +135,6 @@ impl Machine {
             Input::Peer(Errand::Offer(id, party), reply) => self.offering.heard(book, (id, party), reply),
             Input::Written(purpose, result) => self.written(purpose, result),
             Input::Disk(trouble) => book.set_disk_trouble(trouble),
-            Input::Untouched(id, result) => self.signing.heard_untouched(book, id, result),
             Input::Prepared(id, result) => self.signing.heard_prepared(book, id, result),
             Input::Fees(id, fees, references) => play::heard_fees(book, id, &fees, references),
             Input::HashlocksUsed(ticket, is_used) => {
@@ -268,9 +268,6 @@ impl Machine {
                 }
             }
             News::Update(update) => self.update(slot, update),
-            News::Glimpsed(seen) => glimpses::hear(book, seen),
-            News::Voided(contracts) => preparations::hear_voided(book, contracts),
-            News::Shaken(deals) => reorgs::hear(book, slot, deals),
             News::Fetched(contracts, events) => book.fetched(slot, &contracts, events),
             News::Failed(error) if recovery::forget_if_allowed(book, &mut self.survey, slot, &error) => {}
             News::Failed(error) => {
@@ -280,8 +277,8 @@ impl Machine {
                 }
                 chain.error = Some(error);
             }
-            News::Present { question, time_ms } => self.dispatch.heard_time(book, slot, question, time_ms),
-            News::Sent { lane, calls, refusals } => dispatch::sent(book, slot, lane, &calls, &refusals),
+            News::Present { question, present } => self.dispatch.heard_time(book, slot, question, present),
+            News::Sent { lane, calls, answers } => dispatch::sent(book, slot, lane, &calls, &answers),
             News::Balances(balances) => self.signing.heard_balances(book, slot, balances),
             News::Surveyed(found) => {
                 self.survey.heard_answer(book, slot, found);
@@ -298,6 +295,8 @@ impl Machine {
             self.survey.repeat(slot);
         }
         update.overheard.into_iter().for_each(|(deal, secret)| book.overhear(deal, secret));
+        unconfirmed::hear(book, update.unconfirmed);
+        update.standing.into_iter().for_each(|now| standing::hear(book, slot, now));
         let Some(head) = update.head else { return };
         let chain = &mut book.chains[slot];
         if chain.error.is_some() {
@@ -306,7 +305,7 @@ impl Machine {
         if chain.advance(head, book.now_ms) {
             book.ring_timers(slot);
         }
-        self.survey.heard_block(book, slot, update.landmark.filter(|_| is_notable));
+        self.survey.heard_block(book, slot, update.checkpoint.filter(|_| is_notable));
     }
 
     fn written(&mut self, purpose: Purpose, result: Result<(), Refusal>) {

@@ -4,6 +4,16 @@ use std::sync::Arc;
 
 use earnest_core::{Agreement, ChainBinding, Rules, Terms};
 use earnest_dealfile::{DealFile, Options, Source};
+use earnest_link::Ledger;
+use earnest_service::Dialler;
+
+use crate::{Identity, engine::chains::ChainState};
+
+/// A development chain that nothing dials.
+pub(crate) fn chain(name: &str, identity: &Identity) -> ChainState {
+    let dialler = Dialler::new("http://127.0.0.1:1", None).unwrap();
+    ChainState::new(name.into(), Arc::new(Ledger::new(name, dialler, identity.signing_key().clone())))
+}
 
 /// A bundled example between the keys `[1; 32]`, `[2; 32]` and so on.
 pub(crate) fn agreement(example: &str) -> Arc<Agreement> {

@@ -89,7 +89,7 @@ impl Sender {
             &self.key.keystore,
             &password::read(self.key.password_file.as_deref(), "Password: ")?,
         )?;
-        let rpc = Rpc::with_authorization(&self.url, self.authorization_file.as_deref())?;
+        let rpc = Rpc::new(&self.url, self.authorization_file.as_deref())?;
         let account = Account::connect(rpc, wallet, self.chain_id, self.max_fee_gwei).await?;
         // Standard output holds the result alone.
         Ok(account.telling(note))

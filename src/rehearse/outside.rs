@@ -84,7 +84,7 @@ impl Table {
                     .into_iter()
                     .map(|own| json!({ "evm": evm.clone().with_keystore(own) }));
                 let tables = tables.collect();
-                Ok((Arc::new(EvmChain::with_settings(name, evm)?), tables))
+                Ok((Arc::new(EvmChain::open(name, evm)?), tables))
             }
             (None, Some(bitcoin)) => {
                 let bitcoin = bitcoin.anchored(&self.folder);

@@ -75,13 +75,12 @@ impl Setup {
 
     pub(crate) fn chains(&self, identity: &Identity) -> Result<Vec<earnest_link::NamedChain>, Failure> {
         let connect = |(name, table): (&String, &ChainTable)| {
-            let client: Arc<dyn Chain> =
-                match table.open(name, &self.folder, Role::Party { data: &self.config.data })? {
-                    Access::Node(dialler) => {
-                        Arc::new(Ledger::new(name, *dialler, identity.signing_key().clone()))
-                    }
-                    Access::Client(client) => client,
-                };
+            let client: Arc<dyn Chain> = match table.open(name, &self.folder, Role::Party)? {
+                Access::Node(dialler) => {
+                    Arc::new(Ledger::new(name, *dialler, identity.signing_key().clone()))
+                }
+                Access::Client(client) => client,
+            };
             Ok((name.clone(), client))
         };
         self.chains.iter().map(connect).collect()

@@ -45,11 +45,8 @@ pub(crate) enum Access {
 
 /// What a daemon does on a chain.
 #[derive(Clone, Copy)]
-pub(crate) enum Role<'a> {
-    /// It plays deals, and its client keeps what it has read in the folder `data`.
-    Party {
-        data: &'a Path,
-    },
+pub(crate) enum Role {
+    Party,
     Watcher,
 }
 
@@ -63,7 +60,7 @@ impl ChainTable {
     }
 
     /// Relative paths start from `folder`.
-    pub(crate) fn open(&self, name: &str, folder: &Path, role: Role<'_>) -> Result<Access, Failure> {
+    pub(crate) fn open(&self, name: &str, folder: &Path, role: Role) -> Result<Access, Failure> {
         earnest_core::check_name(name).map_err(Failure::input)?;
         match self {
             Self { url: Some(url), ca, evm: None, bitcoin: None, .. } => {
@@ -71,20 +68,12 @@ impl ChainTable {
                 Ok(Access::Node(Dialler::new(url, ca.as_deref())?.into()))
             }
             Self { url: None, ca: None, evm: Some(settings), bitcoin: None, .. } => {
-                let mut chain = EvmChain::with_settings(name, settings.clone().anchored(folder))?;
-                if let Role::Party { data } = role {
-                    chain = chain.remembering(data.join(format!("evm-{}.json", hex::encode(name))));
-                }
-                Ok(Access::Client(Arc::new(chain)))
+                Ok(Access::Client(Arc::new(EvmChain::open(name, settings.clone().anchored(folder))?)))
             }
             Self { url: None, ca: None, evm: None, bitcoin: Some(settings), .. } => {
                 let settings = settings.clone().anchored(folder);
                 Ok(Access::Client(Arc::new(match role {
-                    Role::Party { data } => BitcoinChain::open(
-                        name,
-                        settings,
-                        data.join(format!("bitcoin-{}.json", hex::encode(name))).into(),
-                    )?,
+                    Role::Party => BitcoinChain::open(name, settings)?,
                     Role::Watcher => BitcoinChain::observing(name, settings, &[])?,
                 })))
             }

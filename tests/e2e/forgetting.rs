@@ -1,7 +1,7 @@
 //! Agents whose disks have forgotten things: restored from a backup, or left with the key alone.
 
 use earnest_core::{Terms, sign_terms};
-use earnest_link::{Chain, Ledger};
+use earnest_link::{Chain, Ledger, Recovery};
 use earnest_party_agent::Identity;
 use earnest_proto::{
     agent::v1::{self as api, Phase, propose_request::Source},

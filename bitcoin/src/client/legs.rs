@@ -2,7 +2,7 @@
 
 use bitcoin::{Amount, OutPoint, hashes::Hash};
 use earnest_core::{Action, Call, Proof};
-use earnest_link::Outgoing;
+use earnest_link::{NotSent, Outgoing, Sent};
 
 use super::{
     dossier::Dossier,
@@ -47,7 +47,7 @@ fn vet(dossier: &Dossier, call: &Call, proof: &Proof) -> Result<Option<[u8; 32]>
 
 impl Client {
     /// Takes calls from the agent. The result has the reason for each that is not in the pool.
-    pub(crate) async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, Error> {
+    pub(crate) async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Sent>, Error> {
         let _turn = self.turn.lock().await;
         let mut refusals = Vec::new();
         for Outgoing { contract, call, proof, deadline_ms, .. } in calls {
@@ -69,7 +69,7 @@ impl Client {
             }
             match sent {
                 Err(error @ Error::Unreachable(_)) => return Err(error),
-                sent => refusals.push(sent.err().map(|error| error.to_string())),
+                sent => refusals.push(sent.map_err(|error| NotSent::Other(error.to_string()))),
             }
         }
         Ok(refusals)

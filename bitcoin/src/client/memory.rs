@@ -5,7 +5,6 @@
 
 use std::{
     collections::{BTreeMap, BTreeSet},
-    path::Path,
     sync::Arc,
 };
 
@@ -74,8 +73,8 @@ struct Saved {
 
 impl Memory {
     /// `None` if the file is missing, damaged or another wallet's.
-    pub(crate) fn load(path: &Path, keys: &Keys) -> Option<Self> {
-        let saved: Saved = serde_json::from_slice(&std::fs::read(path).ok()?).ok()?;
+    pub(crate) fn load(note: &[u8], keys: &Keys) -> Option<Self> {
+        let saved: Saved = serde_json::from_slice(note).ok()?;
         let dossier = |notes: Notes| {
             let agreement = Arc::new(earnest_proto::open_terms(&notes.terms).ok()?);
             let contract = Contract { agreement, id: notes.contract };

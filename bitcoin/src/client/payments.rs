@@ -1,6 +1,7 @@
 //! Payments outside any deal. They have no deadline, so their bids only follow the node's estimate.
 
-use bitcoin::{TxOut, Txid};
+use bitcoin::{TxOut, Txid, hashes::Hash};
+use earnest_link::Stage;
 
 use super::{
     legs::Moment,
@@ -63,18 +64,29 @@ impl Client {
         Err(sent.err().unwrap_or(Error::NotSent("the node did not take it")))
     }
 
-    pub(crate) async fn is_paid(&self, id: Txid) -> Result<bool, Error> {
+    pub(crate) async fn payments(&self) -> Result<Vec<earnest_link::Payment>, Error> {
         let _turn = self.turn.lock().await;
         let confirmed = self.confirmed(&self.catch_up().await?);
-        let memory = self.memory();
-        let Some(payment) = memory.payments.iter().find(|payment| payment.outlet.fee_of(id).is_some()) else {
-            return Err(Error::Unreachable("the payment is no longer followed".into()));
+        let as_written = |txid: Txid| txid.to_byte_array().into_iter().rev().collect();
+        let describe = |payment: &Payment| {
+            let (output, versions) = (payment.output.as_ref()?, &payment.outlet.versions);
+            let own = payment.outlay.filter(|(txid, _)| payment.outlet.fee_of(*txid).is_some());
+            Some(earnest_link::Payment {
+                id: as_written(versions.first()?.0),
+                to: output.script_pubkey.to_bytes(),
+                asset: "BTC".into(),
+                amount: output.value.to_sat().into(),
+                transaction: as_written(own.map_or(versions.last()?.0, |(txid, _)| txid)),
+                stage: match (own, payment.outlay) {
+                    (Some((_, height)), _) if height <= confirmed => Stage::Confirmed,
+                    (Some(_), _) => Stage::Mined,
+                    (_, Some((txid, height))) if height <= confirmed => {
+                        Stage::Failed(format!("transaction {txid} has spent one of its coins"))
+                    }
+                    _ => Stage::Waiting,
+                },
+            })
         };
-        match payment.outlay.filter(|&(_, height)| height <= confirmed) {
-            Some((txid, _)) if payment.outlet.fee_of(txid).is_none() => {
-                Err(Error::unfit(format!("transaction {txid} has spent one of its coins")))
-            }
-            outlay => Ok(outlay.is_some()),
-        }
+        Ok(self.memory().payments.iter().filter_map(describe).collect())
     }
 }

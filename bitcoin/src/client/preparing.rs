@@ -84,11 +84,11 @@ impl Client {
             Ok::<_, Error>((dossier, plan, handover))
         };
         let (mut dossier, plan, handover) =
-            tokio::task::spawn_blocking(build).await.map_err(Error::unbuildable)??;
+            earnest_service::elsewhere(build).await.ok_or(Error::NotSent("the agent is stopping"))??;
         let kept = serde_json::to_vec(&plan).map_err(Error::unbuildable)?;
         (dossier.notes.plan, dossier.is_wanted) = (Some(plan), true);
         self.memory().legs.insert(id_of(contract), dossier);
         self.save().await;
-        Ok(Preparation::new(kept, handover.to_bytes()))
+        Ok(Preparation { kept, handover: handover.to_bytes() })
     }
 }

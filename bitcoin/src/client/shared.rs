@@ -2,14 +2,13 @@
 
 use std::{
     collections::btree_map::Entry,
-    path::PathBuf,
-    sync::{Mutex, MutexGuard},
+    sync::{Arc, Mutex, MutexGuard},
     time::Duration,
 };
 
 use bitcoin::OutPoint;
-use earnest_link::Contract;
-use earnest_service::{lock, write_private};
+use earnest_link::{Contract, Fees, IMPORTED, Journal, Notes, Outside, Standing};
+use earnest_service::lock;
 
 use super::{
     dossier::Dossier,
@@ -34,22 +33,54 @@ pub(crate) struct Client {
     memory: Mutex<Memory>,
     /// Held by whoever is asking the node on the memory's behalf.
     pub(crate) turn: tokio::sync::Mutex<()>,
-    file: Option<std::sync::Arc<tokio::sync::Mutex<PathBuf>>>,
+    journal: Mutex<Journal>,
+    pub(crate) outside: Arc<dyn Outside>,
 }
 
 impl Client {
-    pub(crate) fn new(settings: Settings, keys: Keys, file: Option<PathBuf>) -> Result<Self, Error> {
-        let memory = file.as_deref().and_then(|file| Memory::load(file, &keys)).unwrap_or_default();
+    pub(crate) fn new(settings: Settings, keys: Keys, outside: Arc<dyn Outside>) -> Result<Self, Error> {
         Ok(Self {
-            node: Node::new(&settings)?,
+            node: Node::new(&settings, &*outside)?,
             account: keys.account(),
             may_have_coins: true,
-            memory: Mutex::new(memory),
+            memory: Mutex::default(),
             turn: tokio::sync::Mutex::default(),
-            file: file.map(|file| std::sync::Arc::new(file.into())),
+            journal: Mutex::default(),
+            outside,
             settings,
             keys,
         })
+    }
+
+    pub(crate) fn remember(&self, notes: &Notes, journal: Journal) {
+        *lock(&self.journal) = journal;
+        if let Some(memory) = notes.get(IMPORTED).and_then(|note| Memory::load(note, &self.keys)) {
+            *self.memory() = memory;
+        }
+    }
+
+    pub(crate) async fn fees(&self) -> Result<Fees, Error> {
+        let (rate, per_call) = (self.going_rate().await?.into(), earnest_core::Amount::ZERO);
+        Ok(Fees { rate, per_call, payment_units: crate::fees::PAYMENT_VBYTES, quoted_in: ("sat/vB", 0) })
+    }
+
+    pub(crate) fn standing(&self, fees: Option<Fees>) -> Standing {
+        let memory = self.memory();
+        let confirmed = memory.coins.as_ref().map(|coins| self.confirmed_under(coins.tip().height));
+        let is_reorged = |dossier: &Dossier| {
+            dossier.notes.is_read && confirmed.is_some_and(|height| dossier.is_shaken(height))
+        };
+        Standing {
+            fees,
+            voided: memory.legs.iter().filter(|(_, dossier)| dossier.is_void).map(|(id, _)| *id).collect(),
+            reorged: memory
+                .legs
+                .iter()
+                .filter(|(_, dossier)| is_reorged(dossier))
+                .map(|(id, _)| id.0)
+                .collect(),
+            underfunded: Vec::new(),
+        }
     }
 
     pub(crate) fn without_coins(self) -> Self {
@@ -77,15 +108,12 @@ impl Client {
 
     /// Writes the memory down, and returns whether that is done.
     pub(crate) async fn save(&self) -> bool {
-        let Some(file) = self.file.clone() else { return true };
-        let saving = async {
-            // In turn, so that an older content never lands on a newer.
-            let path = file.lock_owned().await;
-            let content = self.memory().encode()?;
-            let written = tokio::task::spawn_blocking(move || write_private(&path, &content)).await.ok()?;
-            written.inspect_err(|error| tracing::warn!(%error, "cannot save what is known of Bitcoin")).ok()
+        let writing = {
+            let mut memory = self.memory();
+            let Some(content) = memory.encode() else { return false };
+            lock(&self.journal).write(vec![(IMPORTED.into(), Some(content))], SAVE_PATIENCE)
         };
-        matches!(tokio::time::timeout(SAVE_PATIENCE, saving).await, Ok(Some(())))
+        writing.await
     }
 
     /// The highest block that has its confirmations.

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, VecDeque},
     sync::Arc,
-    time::{SystemTime, UNIX_EPOCH},
+    time::UNIX_EPOCH,
 };
 
 use bitcoin::{BlockHash, hashes::Hash};
@@ -56,7 +56,8 @@ impl Poller {
     /// An agent relies on a chain once it has seen it move, and here that can take an hour. A tip that was mined
     /// lately by the wall clock shows as much, so the head before it is told first.
     async fn head_before(&self, tip: &Tip) -> Result<Option<Head>, Error> {
-        let now_s = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());
+        let now_s =
+            self.client.outside.wall_clock().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_secs());
         let age_s = now_s.saturating_sub(self.client.node.header(tip.hash).await?.time_s.into());
         let Some(height) =
             tip.height.checked_sub(1).filter(|_| age_s <= self.client.settings.inclusion_bound_ms() / 2000)
@@ -97,6 +98,7 @@ impl Poller {
             self.tended = Some((tip.hash, legs));
         }
         let news = self.news(client.confirmed(&tip));
+        let news = Update { standing: Some(client.standing(client.fees().await.ok())), ..news };
         if !news.events.is_empty() || !news.overheard.is_empty() || !heads.is_empty() {
             let mut heads = heads.into_iter();
             self.ready.push_back(Update { head: heads.next(), ..news });

@@ -6,6 +6,7 @@ use bitcoin::{
     Amount, Block, BlockHash, Network, OutPoint, ScriptBuf, Transaction, Txid,
     consensus::{Decodable, encode},
 };
+use earnest_link::Outside;
 use earnest_service::lock;
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -116,8 +117,12 @@ fn unless<T>(code: i64, answer: Result<T, Error>) -> Result<Option<T>, Error> {
 }
 
 impl Node {
-    pub(crate) fn new(settings: &Settings) -> Result<Self, Error> {
-        Ok(Self { rpc: Rpc::new(settings)?, network: settings.network, irrelevant: Mutex::default() })
+    pub(crate) fn new(settings: &Settings, outside: &dyn Outside) -> Result<Self, Error> {
+        Ok(Self {
+            rpc: Rpc::new(settings, outside)?,
+            network: settings.network,
+            irrelevant: Mutex::default(),
+        })
     }
 
     async fn ask<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, Error> {

@@ -69,15 +69,15 @@ impl Phrase {
         Mnemonic::from_entropy(&entropy).map(Self).map_err(|_| fault("it holds no phrase"))
     }
 
-    /// The keys of the wallet that some settings name.
-    pub(crate) fn keys_of(settings: &Settings) -> Result<Keys, Error> {
+    /// The wallet that some settings name.
+    pub(crate) fn named_in(settings: &Settings) -> Result<Self, Error> {
         let (Some(wallet), Some(password_file)) = (&settings.wallet, &settings.password_file) else {
             return Err(Error::BadConfig("a party's bitcoin table needs both wallet and password_file"));
         };
         let content = read_private(password_file)?;
         let text =
             str::from_utf8(&content).map_err(|_| Error::BadConfig("the password file is not UTF-8"))?;
-        Self::open(wallet, text.lines().next().unwrap_or_default())?.keys(settings.network)
+        Self::open(wallet, text.lines().next().unwrap_or_default())
     }
 
     #[doc(hidden)]

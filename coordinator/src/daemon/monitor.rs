@@ -39,6 +39,9 @@ impl Watcher for Pulse {
             let (row, due_ms) = &mut *lock(&self.0);
             (row.height, row.problem, *due_ms) = (head.height, None, Some(head.next_ms));
         }
+        if let Some(deal) = update.standing.and_then(|mut standing| standing.reorged.pop()) {
+            lock(&self.0).0.problem = Some(format!("a reorg has undone a confirmed call in deal {deal:.12}"));
+        }
     }
 
     fn fetched(&self, _: &[Contract], _: Vec<Event>) {}
@@ -97,11 +100,7 @@ impl Monitor {
 
     /// The chains and the parties as they were last seen.
     pub(super) fn rows(&self) -> (Vec<ChainRow>, Vec<PartyRow>) {
-        let chains = self.chains.iter().map(|(chain, pulse)| {
-            let row = lock(&pulse.0).0.clone();
-            let reorg = |deal| format!("a reorg has undone a confirmed call in deal {deal:.12}; unless it is confirmed again, restart the coordinator");
-            ChainRow { problem: row.problem.or_else(|| chain.shaken().pop().map(reorg)), ..row }
-        });
+        let chains = self.chains.iter().map(|(_, pulse)| lock(&pulse.0).0.clone());
         (chains.collect(), self.parties.iter().map(|row| lock(row).clone()).collect())
     }
 }

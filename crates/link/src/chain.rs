@@ -1,14 +1,15 @@
-//! The trait that each kind of chain implements.
+//! The traits that each kind of chain implements. None has a default, since no answer is safe for every chain.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
 use async_trait::async_trait;
-use earnest_core::{Action, Agreement, Amount, ContractId, DealId, Party, Rules, Terms};
-use futures::{TryStreamExt, stream::BoxStream};
+use earnest_core::{Amount, ContractId, Party, Rules, Terms};
+use earnest_dealfile::KnownAsset;
+use futures::stream::BoxStream;
 
 use crate::{
-    ChainError, ChainInfo, Contract, Event, Glimpse, Head, Outgoing, Preparation, Remnant, Undelivered,
-    Update,
+    ChainError, ChainInfo, Contract, Event, Head, Journal, Notes, Outgoing, Preparation, Present, Recovery,
+    Sent, Tracked, Update, Wallet, Work,
 };
 
 /// A chain's client, with the name that deal files use for the chain.
@@ -19,7 +20,11 @@ pub type NamedChain = (String, Arc<dyn Chain>);
 /// Every method ends within a bounded time. A call may reach the chain although sending it returned an
 /// error, and may fail to although it did not, so callers learn what happened from events alone.
 #[async_trait]
-pub trait Chain: Send + Sync {
+pub trait Chain: ChainRules + Wallet + Recovery + Receipts {
+    /// Gives the client what earlier processes wrote down, and where to write from now on. An agent calls this once,
+    /// before all else. Whoever only watches never does.
+    fn remember(&self, notes: Notes, journal: Journal);
+
     /// Makes a new connection in place of any other, and asks who is there.
     async fn connect(&self) -> Result<ChainInfo, ChainError>;
 
@@ -33,197 +38,107 @@ pub trait Chain: Send + Sync {
         after: Option<u64>,
     ) -> Result<BoxStream<'static, Result<Update, ChainError>>, ChainError>;
 
-    /// Every call that these contracts have accepted, at least up to the last head that was streamed.
+    /// Every call that these contracts have accepted on the chain as it now is, at least up to the last head that was
+    /// streamed. The reader relies on these from now on, in place of any that a reorg has undone.
     async fn calls(&self, contracts: &[Contract]) -> Result<Vec<Event>, ChainError>;
 
-    /// Sends calls, which come most urgent first. Sending one again does no harm.
-    /// The result has the reason for each call that the chain would not take.
-    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError>;
+    /// The chain now, from requests that are made now. Its time must come from no stream or cache: after a pause,
+    /// those tell of the past as if it were the present.
+    async fn present(&self) -> Result<Present, ChainError>;
 
-    /// As [`Chain::submit`], but where the chain allows it, a call that reaches the node after its deadline
-    /// is turned away and put in no block. A late secret then stays a secret.
-    async fn submit_timely(&self, calls: &[Outgoing]) -> Result<Vec<Option<String>>, ChainError> {
-        self.submit(calls).await
-    }
+    /// Makes a contract ready in a deal that is about to be signed, or refuses it for what only a node can tell, such
+    /// as that it has been called before. Any coins that it takes are kept until [`Chain::forget`].
+    async fn prepare(&self, contract: &Contract) -> Result<Preparation, ChainError>;
 
-    /// Says that the secret or vote of this action has gone out on some chain, so that there is no more reason
-    /// for [`Chain::submit_timely`] to keep it back before its deadline.
-    fn note_disclosed(&self, _contract: &Contract, _action: Action) {}
+    /// Says all that is now wanted for a contract, whose events are reported from now on.
+    fn track(&self, tracked: &Tracked);
 
-    /// The hashkeys and votes that the watched contracts have accepted in blocks that are not yet confirmed.
-    fn glimpses(&self) -> Vec<Glimpse> {
-        Vec::new()
-    }
+    /// Undoes [`Chain::track`] and [`Chain::prepare`].
+    fn forget(&self, contract: &Contract);
 
-    /// The time of the latest block, confirmed or not, from a request that is made now. It must come from no
-    /// stream or cache: after a pause, those tell of the past as if it were the present.
-    async fn present_ms(&self) -> Result<u64, ChainError> {
-        let mut updates = self.updates(None).await?;
-        while let Some(update) = updates.try_next().await? {
-            if let Some(head) = update.head {
-                return Ok(head.tip_ms);
-            }
-        }
-        Err(ChainError::Unreachable("it ended the stream".into()))
-    }
+    /// Sends calls, which come most urgent first, and answers for each. Sending one again does no harm.
+    ///
+    /// A secret or vote that is not yet out is in no request unless it is sure to land by its deadline.
+    async fn submit(&self, calls: &[Outgoing]) -> Result<Vec<Sent>, ChainError>;
 
-    /// On a chain that keeps terms, the deals but for `known` in which a contract of this client's account was
-    /// called after a block, or ever.
-    async fn deals(&self, _after: Option<u64>, _known: &HashSet<DealId>) -> Result<Vec<Remnant>, ChainError> {
-        Ok(Vec::new())
-    }
+    /// What only a development chain can do.
+    fn development(&self) -> Option<&dyn Development>;
+}
 
-    /// On a chain that keeps terms, those of a deal in which any contract there was called, whoever it concerns.
-    async fn terms_of(&self, _deal: DealId, _start_ms: u64) -> Result<Option<Arc<Agreement>>, ChainError> {
-        Ok(None)
-    }
-
-    /// On a chain that does not keep terms, what it has of the deals in which this client's account has played.
-    async fn remnants(&self) -> Result<Vec<Remnant>, ChainError> {
-        Ok(Vec::new())
-    }
-
-    /// Collects what it can of a [`Remnant`]: claims what these secrets open, and settles what is due. It locks
-    /// nothing. The result says in sentences what was sent, and what is still held and until when.
-    async fn salvage(&self, _deal: DealId, _secrets: &[[u8; 32]]) -> Result<Vec<String>, ChainError> {
-        Ok(Vec::new())
-    }
-
-    /// An account's balance of each of [`crate::KnownChain::assets`].
-    async fn balances(&self, account: &[u8]) -> Result<Vec<Amount>, ChainError>;
-
-    /// What the contracts have paid to this client's account by their rules, but could not deliver.
-    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError> {
-        Ok(Vec::new())
-    }
-
-    /// Refuses terms that this kind of chain cannot hold. `chain` is its place in the deal.
-    fn supports(&self, _terms: &Terms, _chain: usize) -> Result<(), ChainError> {
-        Ok(())
-    }
-
-    /// The ids of the [`Terms::annexes`] that this chain needs for a deal.
-    fn annexes(&self, _rules: &Rules) -> Result<Vec<Vec<u8>>, ChainError> {
-        Ok(Vec::new())
-    }
-
-    /// The most that a party's calls to a contract can cost in fees, whatever the others do, where that is not
-    /// [`ChainInfo::fee_reserve`] for each call.
-    fn most_fees(&self, _terms: &Terms, _contract: ContractId, _party: Party) -> Option<Amount> {
-        None
-    }
-
-    /// How far ahead to put a deal's start at the least, so that the chain's time does not leap over it.
-    fn least_notice_ms(&self) -> u64 {
-        0
-    }
-
-    /// Whether nobody has called a contract yet, on a chain where old calls are slow to find.
-    async fn is_untouched(&self, _contract: &Contract) -> Result<bool, ChainError> {
-        Ok(true)
-    }
-
+/// How a kind of chain differs from others, whatever its nodes say.
+#[derive(Clone, Copy, Debug)]
+pub struct Habits {
     /// The most calls to give [`Chain::submit`] at once. A more urgent one that comes meanwhile waits for them.
     /// Where that is one, a deal's calls that fall due together are still given together.
-    fn batch_size(&self) -> usize {
-        2048
-    }
+    pub batch_size: usize,
+    /// How far ahead to put a deal's start at the least, so that the chain's time does not leap over it.
+    pub least_notice_ms: u64,
+    /// Whether a late call can still land here. Locks are then built at signing.
+    pub has_soft_deadlines: bool,
+}
 
-    /// Says that a contract's events are wanted from now on, to a chain that cannot tell by itself.
-    fn watch(&self, _contract: &Contract) {}
+/// What a client can say without asking a node.
+pub trait ChainRules: Send + Sync {
+    /// How the chain behaves.
+    fn habits(&self) -> Habits;
 
-    /// Undoes [`Chain::watch`].
-    fn forget(&self, _contract: &Contract) {}
+    /// The account that terms with this nonce must name for this client. Where each deal has a key of its own, that is
+    /// not [`ChainInfo::account`].
+    fn account_in(&self, nonce: &[u8; 32]) -> Vec<u8>;
 
-    /// Whether a late call can still land here. Only then are the next six methods used.
-    fn has_soft_deadlines(&self) -> bool {
-        false
-    }
+    /// Refuses terms that this kind of chain cannot hold. `chain` is its place in the deal.
+    fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError>;
 
-    /// Builds this client's lock in a deal that it is about to sign, and keeps its money for that until
-    /// [`Chain::forget`].
-    async fn prepare(&self, _contract: &Contract) -> Result<Preparation, ChainError> {
-        Ok(Preparation::default())
-    }
+    /// The ids of the [`Terms::annexes`] that this chain needs for a deal.
+    fn annexes(&self, rules: &Rules) -> Result<Vec<Vec<u8>>, ChainError>;
 
     /// Refuses a [`Preparation::handover`] with which this client, as the contract's sender, could not lock.
-    fn check_handover(&self, _contract: &Contract, _handover: &[u8]) -> Result<(), ChainError> {
-        Ok(())
-    }
+    fn check_handover(&self, contract: &Contract, handover: &[u8]) -> Result<(), ChainError>;
 
-    /// Gives back what both parties prepared for a contract. It may be given again, with more in it.
-    fn brief(&self, _contract: &Contract, _preparation: &Preparation) {}
+    /// What a party's calls to a contract are charged for.
+    fn work(&self, terms: &Terms, contract: ContractId, party: Party) -> Work;
 
-    /// The watched contracts that this client's lock can no longer reach: its deadline has passed, and it was never
-    /// sent or has been cancelled for good.
-    fn voided(&self) -> Vec<(DealId, ContractId)> {
-        Vec::new()
-    }
+    /// A payee as users write it.
+    fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError>;
 
-    /// The deals in which a reorg has undone a call that was reported as confirmed, as of the last update or
-    /// [`Chain::present_ms`].
-    fn shaken(&self) -> Vec<DealId> {
-        Vec::new()
-    }
+    /// The reverse of [`ChainRules::parse_account`].
+    fn account_text(&self, account: &[u8]) -> String;
+}
 
-    /// Says whether this client's lock in a contract is still to be sent again and bid up. One that an earlier
-    /// process submitted is not, until this says so.
-    fn want_lock(&self, _contract: &Contract, _is_wanted: bool) {}
-
-    /// On a chain whose money comes in whole coins: the worth of those that deals and unmined payments hold.
-    fn held_coins(&self) -> Amount {
-        Amount::ZERO
-    }
-
-    /// What a person needs to find a watched contract on the chain, as labels and their values.
-    fn references(&self, _contract: &Contract) -> Vec<(String, String)> {
-        Vec::new()
-    }
-
-    /// Where others should pay this client, if that is not its account.
-    async fn receiving_address(&self) -> Result<Option<String>, ChainError> {
-        Ok(None)
-    }
-
-    /// The reverse of [`Chain::parse_account`].
-    fn account_text(&self, account: &[u8]) -> String {
-        hex::encode(account)
-    }
-
-    /// An account as users write it.
-    fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
-        hex::decode(text.trim())
-            .map_err(|_| ChainError::Refused(format!("{text:?} is not an account in hex")))
-    }
-
-    /// Pays an account out of this client's own, and returns the payment's id. An error means that nothing was sent.
-    async fn pay(&self, _to: &[u8], _asset: &str, _amount: Amount) -> Result<Vec<u8>, ChainError> {
-        Err(ChainError::Refused("this chain's client makes no payments".into()))
-    }
-
-    /// Whether a confirmed block holds a payment of [`Chain::pay`]. [`ChainError::Refused`] says that none ever will.
-    async fn is_paid(&self, _payment: &[u8]) -> Result<bool, ChainError> {
-        Err(ChainError::Refused("this chain's client makes no payments".into()))
-    }
+/// What a user is shown of the client's part in deals.
+#[async_trait]
+pub trait Receipts {
+    /// What a person needs to find a tracked contract on the chain, as labels and their values.
+    fn references(&self, contract: &Contract) -> Vec<(String, String)>;
 
     /// What this client's account has paid in fees for a contract, in the native coin. `heights` has the blocks of
-    /// its calls there. It is asked once, as the deal finishes, and only if [`ChainInfo::fee_reserve`] is above zero.
-    async fn fees_paid(&self, _contract: &Contract, _heights: &[u64]) -> Result<Amount, ChainError> {
-        Err(ChainError::Refused("this chain's client does not count fees".into()))
-    }
+    /// its calls there. It is asked once, as the deal finishes.
+    async fn fees_paid(&self, contract: &Contract, heights: &[u64]) -> Result<Amount, ChainError>;
 
-    /// Asks a development chain's faucet to pay an account.
-    async fn draw(&self, _account: &[u8], _asset: &str, _amount: Amount) -> Result<(), ChainError> {
-        Err(ChainError::Refused("this chain has no faucet".into()))
-    }
+    /// What the contracts have paid to this client's account by their rules, but could not deliver.
+    async fn undelivered(&self) -> Result<Vec<Undelivered>, ChainError>;
+}
+
+/// Payouts that a chain's contracts could not deliver to an account, and keep for it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Undelivered {
+    /// The coin or token.
+    pub asset: KnownAsset,
+    /// How much, over all deals.
+    pub amount: Amount,
+    /// The command that collects it.
+    pub command: String,
+}
+
+/// A development chain's faucet and its blocks.
+#[async_trait]
+pub trait Development: Send + Sync {
+    /// Asks the faucet to pay an account.
+    async fn draw(&self, account: &[u8], asset: &str, amount: Amount) -> Result<(), ChainError>;
 
     /// On a [`ChainInfo::manual`] chain: how many transactions wait for a block.
-    async fn pending(&self) -> Result<u32, ChainError> {
-        Err(ChainError::Refused("this chain makes its own blocks".into()))
-    }
+    async fn pending(&self) -> Result<u32, ChainError>;
 
     /// On a [`ChainInfo::manual`] chain: makes blocks, and returns the new head.
-    async fn make_blocks(&self, _count: u64) -> Result<Head, ChainError> {
-        Err(ChainError::Refused("this chain makes its own blocks".into()))
-    }
+    async fn make_blocks(&self, count: u64) -> Result<Head, ChainError>;
 }

@@ -3,11 +3,10 @@
 
 use std::{convert::Infallible, sync::Arc, time::Duration};
 
-use earnest_core::{ContractId, DealId};
 use futures::{StreamExt, stream::BoxStream};
 use tokio::sync::mpsc;
 
-use crate::{Chain, ChainError, ChainInfo, Contract, Event, Glimpse, Update};
+use crate::{Chain, ChainError, ChainInfo, Contract, Event, Update};
 
 /// A live deal cannot wait out a long back-off, so the pause between attempts stays short.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
@@ -31,12 +30,6 @@ pub trait Watcher: Send + Sync + 'static {
     fn connected(&self, info: ChainInfo);
     /// The next piece of the stream.
     fn update(&self, update: Update);
-    /// What [`Chain::glimpses`] gave after an update, if it gave anything. The same ones may come again.
-    fn glimpsed(&self, _glimpses: Vec<Glimpse>) {}
-    /// The same for [`Chain::voided`].
-    fn voided(&self, _contracts: Vec<(DealId, ContractId)>) {}
-    /// What [`Chain::shaken`] gave before an update, on a chain with soft deadlines.
-    fn shaken(&self, _deals: Vec<DealId>) {}
     /// The answer to [`Follower::fetch`]. With later updates it leaves no gap.
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>);
     /// The connection is lost, and will be made again.
@@ -136,7 +129,7 @@ impl<W: Watcher> Task<W> {
     }
 
     /// Updates are held back during a fetch. So each event that was dropped for a gap is in the answer, and
-    /// each one that is not in the answer is still to come. Only secrets and glimpses go ahead, since old calls can take
+    /// each one that is not in the answer is still to come. Only secrets and unconfirmed calls go ahead, since old calls can take
     /// longer to find than a claim can wait.
     async fn fetch(&mut self, updates: &mut Updates) -> Result<(), ChainError> {
         let mut held = Vec::new();
@@ -148,10 +141,10 @@ impl<W: Watcher> Task<W> {
                 update = next(updates), if held.len() < MOST_HELD => {
                     let mut update = update?;
                     let overheard = std::mem::take(&mut update.overheard);
-                    if !overheard.is_empty() {
-                        self.watcher.update(Update { overheard, ..Update::default() });
+                    let unconfirmed = std::mem::take(&mut update.unconfirmed);
+                    if !overheard.is_empty() || !unconfirmed.is_empty() {
+                        self.watcher.update(Update { overheard, unconfirmed, ..Update::default() });
                     }
-                    self.pass_on_glimpses();
                     held.push(update);
                 }
             }
@@ -165,24 +158,9 @@ impl<W: Watcher> Task<W> {
     fn deliver(&mut self, update: Update) {
         self.streamed = update.head.map(|head| head.height).or(self.streamed);
         if let Some(checkpoint) = &mut self.checkpoint {
-            checkpoint.block = checkpoint.block.max(update.landmark);
+            checkpoint.block = checkpoint.block.max(update.checkpoint);
         }
         self.pause = FIRST_PAUSE;
-        if self.chain.has_soft_deadlines() {
-            self.watcher.shaken(self.chain.shaken());
-        }
         self.watcher.update(update);
-        self.pass_on_glimpses();
-        let voided = self.chain.voided();
-        if !voided.is_empty() {
-            self.watcher.voided(voided);
-        }
-    }
-
-    fn pass_on_glimpses(&self) {
-        let glimpses = self.chain.glimpses();
-        if !glimpses.is_empty() {
-            self.watcher.glimpsed(glimpses);
-        }
     }
 }

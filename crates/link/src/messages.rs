@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use earnest_core::{Agreement, Amount, Call, ContractId, DealId, History, Proof, Rejection, Stamp};
-use earnest_dealfile::{KnownAsset, KnownChain};
+use earnest_dealfile::KnownChain;
+
+use crate::Fees;
 
 /// What a chain says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -18,8 +20,8 @@ pub struct ChainInfo {
     pub accounts_are_keys: bool,
     /// A call sent now is in a block within this time.
     pub inclusion_bound_ms: u64,
-    /// The native coin to set aside for the fees of one call.
-    pub fee_reserve: Amount,
+    /// Its fee market, if it charges fees.
+    pub fees: Option<Fees>,
     /// Whether blocks come only on request, so that chain time stands still between them.
     pub manual: bool,
 }
@@ -48,7 +50,6 @@ pub struct Contract {
 
 /// What is settled about a contract at signing, on a chain whose locks must be built beforehand.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Preparation {
     /// What the client needs back after a restart. No other party may see it.
     pub kept: Vec<u8>,
@@ -56,10 +57,21 @@ pub struct Preparation {
     pub handover: Vec<u8>,
 }
 
-impl Preparation {
-    /// One with these parts.
-    pub fn new(kept: Vec<u8>, handover: Vec<u8>) -> Self {
-        Self { kept, handover }
+/// All that is wanted of a client for one contract, beyond the calls that it is given.
+#[derive(Clone, Debug)]
+pub struct Tracked {
+    /// The contract.
+    pub contract: Contract,
+    /// What both parties prepared for it, if the agent has that. It may have more in it the next time.
+    pub preparation: Option<Preparation>,
+    /// Whether this client's lock is still to be sent again and bid up. One that an earlier process sent is not,
+    /// until this says so.
+    pub is_lock_wanted: bool,
+}
+
+impl From<Contract> for Tracked {
+    fn from(contract: Contract) -> Self {
+        Self { contract, preparation: None, is_lock_wanted: false }
     }
 }
 
@@ -72,10 +84,54 @@ pub struct Outgoing {
     pub call: Call,
     /// Its secret and signatures.
     pub proof: Proof,
-    /// The latest block time at which it is accepted.
+    /// The latest block time at which it is accepted. With `u64::MAX` it is sent however late.
     pub deadline_ms: u64,
     /// Whether the contract is known to have accepted a call, and so to have its terms.
     pub is_open: bool,
+    /// Whether its secret or vote has gone out on some chain, so that nothing is gained by holding it back.
+    pub is_disclosed: bool,
+    /// What is at stake if it does not land, in the chain's coin. With nothing, the call is optional.
+    pub saves: Amount,
+    /// The coin that other deals need on this chain, and that its fee must leave.
+    pub set_aside: Amount,
+}
+
+impl Outgoing {
+    /// A call that saves nothing and is sent however late, to a contract that may not have its terms.
+    pub fn optional(contract: Contract, call: Call, proof: Proof) -> Self {
+        let (saves, set_aside) = (Amount::ZERO, Amount::ZERO);
+        Self {
+            contract,
+            call,
+            proof,
+            deadline_ms: u64::MAX,
+            is_open: false,
+            is_disclosed: false,
+            saves,
+            set_aside,
+        }
+    }
+}
+
+/// Whether a node has taken a call.
+pub type Sent = Result<(), NotSent>;
+
+/// Why a call is in no pool.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[allow(missing_docs, reason = "each message documents its variant")]
+pub enum NotSent {
+    #[error("a block has it already")]
+    AlreadyDone,
+    #[error("it was not sent, because its deadline has passed or is too near")]
+    TooLate,
+    #[error("it was not sent, because its fee is more than it may pay")]
+    FeeTooHigh,
+    #[error("the account cannot pay for it")]
+    ShortOfMoney,
+    #[error("{0}")]
+    Rejected(Rejection),
+    #[error("{0}")]
+    Other(String),
 }
 
 /// A call in a confirmed block.
@@ -101,8 +157,7 @@ pub struct Event {
 
 /// A hashkey or a vote in a block that may yet be replaced. Its signatures hold whatever becomes of the block.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Glimpse {
+pub struct UnconfirmedCall {
     /// The deal.
     pub deal: DealId,
     /// The contract's place in it.
@@ -111,13 +166,6 @@ pub struct Glimpse {
     pub call: Call,
     /// Its secret and signatures.
     pub proof: Proof,
-}
-
-impl Glimpse {
-    /// A glimpse of this call.
-    pub fn new(deal: DealId, contract: ContractId, call: Call, proof: Proof) -> Self {
-        Self { deal, contract, call, proof }
-    }
 }
 
 /// What [`Event::replay`] did.
@@ -156,63 +204,47 @@ impl Event {
 pub struct Update {
     /// Calls, in the chain's order.
     pub events: Vec<Event>,
-    /// Secrets seen in blocks that are not yet confirmed.
+    /// Secrets that any source has shown, confirmed or not. A secret proves itself.
     pub overheard: Vec<(DealId, [u8; 32])>,
+    /// The hashkeys and votes in blocks that are not yet confirmed. The same ones may come again.
+    pub unconfirmed: Vec<UnconfirmedCall>,
     /// The head, unless more events of its block follow.
     pub head: Option<Head>,
-    /// The height and hash of a block that the chain must never lose. Where blocks can be replaced
-    /// harmlessly, it is one that holds a reported call.
-    pub landmark: Option<(u64, [u8; 32])>,
+    /// The height and hash of a block that the chain must never lose. A node that lacks it is refused, so a chain
+    /// whose blocks can be replaced names none that a reorg could reach.
+    pub checkpoint: Option<(u64, [u8; 32])>,
+    /// How things stand after these events, if the client has looked.
+    pub standing: Option<Standing>,
 }
 
-/// What a chain knows of a deal that concerns an account.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Remnant {
-    /// The deal.
-    pub deal: DealId,
-    /// The deal's secrets that this chain has shown.
-    pub secrets: Vec<[u8; 32]>,
-    /// Whether a contract here still holds money.
-    pub holds_money: bool,
-    /// Whether the account has made a call here, or may have. Anyone can name an account in terms, so that alone
-    /// does not show that its owner signed them.
-    pub has_played: bool,
-    /// The terms, if the chain keeps them and a contract still holds money.
-    pub terms: Option<Arc<Agreement>>,
-    /// The deal's start, if its terms are needed to play it on and may be had from [`crate::Chain::terms_of`].
-    pub start_ms: Option<u64>,
+/// What holds now for the tracked contracts. Each one takes the place of the last.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    /// The fee market, if it was read.
+    pub fees: Option<Fees>,
+    /// The contracts that this client's lock can no longer reach: its deadline has passed, and it was never
+    /// sent or has been cancelled for good.
+    pub voided: Vec<(DealId, ContractId)>,
+    /// The deals in which a reorg has undone a call that was reported as confirmed. A deal stays here, and has no
+    /// more events, until that call is confirmed again or [`crate::Chain::calls`] is asked for its contracts.
+    pub reorged: Vec<DealId>,
+    /// The deals with a claim that bids less than it should, because the account has no more.
+    pub underfunded: Vec<DealId>,
 }
 
-impl Remnant {
-    /// What is left of a deal in which the account has played, on a chain that does not keep terms.
-    pub fn new(deal: DealId, secrets: Vec<[u8; 32]>, holds_money: bool) -> Self {
-        Self { deal, secrets, holds_money, has_played: true, terms: None, start_ms: None }
-    }
-}
-
-/// Payouts that a chain's contracts could not deliver to an account, and keep for it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Undelivered {
-    /// The coin or token.
-    pub asset: KnownAsset,
-    /// How much, over all deals.
-    pub amount: Amount,
-    /// The command that collects it.
-    pub command: String,
-}
-
-impl Undelivered {
-    /// An entry with these fields.
-    pub fn new(asset: KnownAsset, amount: Amount, command: String) -> Self {
-        Self { asset, amount, command }
-    }
+/// A chain at this moment.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Present {
+    /// The time of the latest block, confirmed or not.
+    pub time_ms: u64,
+    /// The coin from which this client can pay fees, on a chain that has any.
+    pub coins: Amount,
+    /// As of that block.
+    pub standing: Standing,
 }
 
 /// Why a chain cannot be used.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum ChainError {
     #[error("the node cannot be reached: {0}")]

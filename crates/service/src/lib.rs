@@ -26,6 +26,6 @@ pub use process::{
 };
 #[doc(hidden)]
 pub use sealed::Sealed;
-pub use system::{lock, random};
+pub use system::{elsewhere, lock, random};
 pub use token::{Bearer, Token};
 pub use tokio_util::sync::CancellationToken;

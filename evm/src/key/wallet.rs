@@ -46,6 +46,11 @@ impl Wallet {
         Self::new(SigningKey::random(&mut OsRng))
     }
 
+    /// The key that these bytes are.
+    pub fn from_bytes(secret: &[u8; 32]) -> Result<Self, Error> {
+        SigningKey::from_slice(secret).map(Self::new).map_err(Error::Signing)
+    }
+
     fn new(key: SigningKey) -> Self {
         Self { address: Address::from_private_key(&key), key }
     }

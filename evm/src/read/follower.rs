@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use alloy_primitives::B256;
 use earnest_core::{Action, DealId, Rejection, Stamp};
-use earnest_link::{Contract, Event, Glimpse, Head, Update};
+use earnest_link::{Contract, Event, Head, UnconfirmedCall, Update};
 
 use crate::read::logs::Logs;
 use crate::read::memory::Memory;
@@ -12,7 +12,7 @@ use crate::read::subject::Subject;
 use crate::read::trail::{Block, Trail};
 use crate::rpc::types::Header;
 use crate::settings::Confirmations;
-use crate::{Config, Error, Rpc, Settings};
+use crate::{Error, Rpc, Settings};
 
 /// How far one leg's search goes before the other legs, and the new blocks, get their turn.
 const STEPS_PER_GLANCE: usize = 4;
@@ -84,10 +84,9 @@ impl View<'_> {
 }
 
 impl Follower {
-    /// Prepares to read the contract that `config` names.
-    pub fn new(rpc: Rpc, config: &Config) -> Self {
-        let settings = config.clone().into();
-        Self::sharing(Logs::new(rpc, &settings), Memory::default(), &settings)
+    /// Prepares to read the contract that `settings` name.
+    pub fn new(rpc: Rpc, settings: &Settings) -> Self {
+        Self::sharing(Logs::new(rpc, settings), Memory::default(), settings)
     }
 
     /// A follower that has reported nothing, and need not search for what others have found.
@@ -127,7 +126,7 @@ impl Follower {
     }
 
     /// A leg's hashkeys and votes that have been found, and are not known to be confirmed.
-    pub(crate) fn glimpses(&self, leg: &Subject) -> Vec<Glimpse> {
+    pub(crate) fn unconfirmed(&self, leg: &Subject) -> Vec<UnconfirmedCall> {
         let trail = self.memory.trail(leg.id());
         let calls = trail
             .found()
@@ -137,7 +136,12 @@ impl Follower {
             .filter(|(_, call, _)| {
                 !call.signers.is_empty() && matches!(call.action, Action::Reveal { .. } | Action::Vote { .. })
             })
-            .map(|(_, call, proof)| Glimpse::new(leg.deal(), leg.contract.id, call, proof))
+            .map(|(_, call, proof)| UnconfirmedCall {
+                deal: leg.deal(),
+                contract: leg.contract.id,
+                call,
+                proof,
+            })
             .collect()
     }
 
@@ -239,7 +243,7 @@ impl Follower {
                     proof,
                     rejection: None,
                 });
-                update.landmark = update.landmark.max(Some((logged.block.height, logged.block.hash.0)));
+                update.checkpoint = update.checkpoint.max(Some((logged.block.height, logged.block.hash.0)));
                 progress = Progress { calls: progress.calls + 1, last_call: Some(logged.block) };
             }
             legs.insert(leg.id(), progress);

@@ -1,18 +1,20 @@
-//! What a client has learnt of its legs, kept across reconnections and, given a file, across restarts.
+//! What a client has learnt of its legs, kept across reconnections and, given a journal, across restarts.
 //!
-//! Trails are checked against the chain before use, so a file that is old, damaged or missing costs only requests.
+//! Trails are checked against the chain before use, so a note that is old, damaged or missing costs only requests.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use alloy_primitives::B256;
-use earnest_service::{lock, write_private};
+use earnest_link::{IMPORTED, Journal, Notes};
+use earnest_service::lock;
 use serde::{Deserialize, Serialize};
 
 use crate::Leg;
 use crate::read::trail::Trail;
+
+const NOTE: &str = "legs";
 
 /// A slow disk must not hold up a claim.
 const SAVE_PATIENCE: Duration = Duration::from_millis(500);
@@ -42,20 +44,20 @@ struct Entry {
 struct State {
     legs: BTreeMap<B256, Entry>,
     has_news: bool,
+    journal: Journal,
 }
 
 /// Its clones share one memory. Nobody holds its lock across a request.
 #[derive(Clone, Default)]
 pub(crate) struct Memory {
     state: Arc<Mutex<State>>,
-    file: Option<Arc<tokio::sync::Mutex<PathBuf>>>,
 }
 
 impl Memory {
-    pub(crate) fn in_file(path: PathBuf) -> Self {
-        let saved = std::fs::read(&path).ok().and_then(|text| serde_json::from_slice(&text).ok());
-        let state = State { legs: saved.unwrap_or_default(), has_news: false };
-        Self { state: Arc::new(Mutex::new(state)), file: Some(Arc::new(path.into())) }
+    pub(crate) fn remember(&self, notes: &Notes, journal: Journal) {
+        let saved =
+            notes.get(NOTE).or(notes.get(IMPORTED)).and_then(|text| serde_json::from_slice(text).ok());
+        *lock(&self.state) = State { legs: saved.unwrap_or_default(), has_news: false, journal };
     }
 
     pub(crate) fn trail(&self, leg: B256) -> Trail {
@@ -88,23 +90,16 @@ impl Memory {
         lock(&self.state).legs.retain(|id, entry| entry.end_ms >= now_ms || in_use(id));
     }
 
-    /// Writes the file, if there is one and something has been learnt.
+    /// Writes what has been learnt, if anything has.
     pub(crate) async fn save(&self) {
-        let Some(file) = self.file.clone() else { return };
-        // While a write is under way, the news waits for the next call.
-        let Ok(path) = file.try_lock_owned() else { return };
-        let legs = {
+        let writing = {
             let mut state = lock(&self.state);
             if !std::mem::take(&mut state.has_news) {
                 return;
             }
-            state.legs.clone()
+            let changes = vec![(NOTE.into(), serde_json::to_vec(&state.legs).ok()), (IMPORTED.into(), None)];
+            state.journal.write(changes, SAVE_PATIENCE)
         };
-        let write = tokio::task::spawn_blocking(move || {
-            if let Err(error) = write_private(&path, &serde_json::to_vec(&legs).unwrap_or_default()) {
-                tracing::warn!(%error, "could not save what was read from the chain");
-            }
-        });
-        let _ = tokio::time::timeout(SAVE_PATIENCE, write).await;
+        writing.await;
     }
 }

@@ -4,7 +4,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use alloy_primitives::Address;
 use earnest_core::DealId;
-use earnest_link::{KnownAsset, Remnant};
+use earnest_link::{FoundDeal, KnownAsset};
 use tokio::time::Instant;
 
 use crate::assets::Token;
@@ -18,8 +18,8 @@ pub(super) fn date(time_ms: u64) -> impl std::fmt::Display {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs((time_ms / 1000).min(LAST_DATE_S)))
 }
 
-pub(super) fn unplayed(deal: DealId) -> Remnant {
-    let mut remnant = Remnant::new(deal, Vec::new(), false);
+pub(super) fn unplayed(deal: DealId) -> FoundDeal {
+    let mut remnant = FoundDeal::played(deal, Vec::new(), false);
     remnant.has_played = false;
     remnant
 }

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use alloy_primitives::{Address, B256};
 use earnest_core::DealId;
-use earnest_link::Remnant;
+use earnest_link::FoundDeal;
 
 use crate::assets::{self, Token};
 use crate::part::terms::Outline;
@@ -87,7 +87,7 @@ impl PartSurvey {
         Ok(deployment::status(&self.source.rpc, self.source.contract, found.id, None).await?.holds_money)
     }
 
-    pub(crate) async fn remnants(&self, account: Address) -> Result<Vec<Remnant>, Error> {
+    pub(crate) async fn remnants(&self, account: Address) -> Result<Vec<FoundDeal>, Error> {
         let mut deals = BTreeMap::new();
         for found in self.own() {
             let remnant = deals.entry(found.outline.deal).or_insert_with(|| unplayed(found.outline.deal));

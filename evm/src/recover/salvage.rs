@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::{Address, U256};
 use earnest_core::{Action, DealId, sha256};
-use earnest_link::{KnownAsset, Remnant};
+use earnest_link::{FoundDeal, KnownAsset};
 
 use crate::assets::Token;
 use crate::leg::Turn;
@@ -73,13 +73,13 @@ impl Salvager<'_> {
     }
 
     /// The deals, those with the nearest deadline first.
-    pub(crate) async fn remnants(&self) -> Result<Vec<Remnant>, Error> {
-        let mut deals: BTreeMap<DealId, (u64, Remnant)> = BTreeMap::new();
+    pub(crate) async fn remnants(&self) -> Result<Vec<FoundDeal>, Error> {
+        let mut deals: BTreeMap<DealId, (u64, FoundDeal)> = BTreeMap::new();
         for Found { leg, moves, secrets, has_locked } in self.legs() {
             let deal = DealId(leg.deal.0);
             let (due_ms, remnant) = deals.entry(deal).or_insert_with(|| (u64::MAX, unplayed(deal)));
             remnant.has_played |= has_locked;
-            remnant.secrets.extend(secrets);
+            remnant.clues.secrets.extend(secrets);
             match leg.turn(*moves) {
                 Some(turn) if turn.due_ms >= self.survey.time_ms => {
                     remnant.holds_money = true;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use alloy_primitives::{Address, B256, Bytes, U64, U128, U256};
 use alloy_sol_types::SolCall;
+use earnest_link::{Internet, Outside};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -26,23 +27,20 @@ pub struct Rpc {
 }
 
 impl Rpc {
-    /// Prepares to call an `http` or `https` endpoint. Sends nothing yet.
-    pub fn new(url: &str) -> Result<Self, Error> {
-        Self::with_authorization(url, None)
-    }
-
-    /// As [`Rpc::new`], with the value of the `Authorization` header in an owner-only file.
-    pub fn with_authorization(url: &str, file: Option<&Path>) -> Result<Self, Error> {
-        Self::among([(url, file)], 0, REQUEST_TIMEOUT)
+    /// Prepares to call an `http` or `https` endpoint. An owner-only file may hold the value of the `Authorization`
+    /// header. Sends nothing yet.
+    pub fn new(url: &str, authorization_file: Option<&Path>) -> Result<Self, Error> {
+        Self::among(&(Arc::new(Internet) as _), [(url, authorization_file)], 0, REQUEST_TIMEOUT)
     }
 
     /// Uses the first of these endpoints, and the next whenever one fails.
     pub(crate) fn among<'a>(
+        outside: &Arc<dyn Outside>,
         endpoints: impl IntoIterator<Item = (&'a str, Option<&'a Path>)>,
         chain_id: u64,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        let endpoints = endpoints.into_iter().map(|(url, file)| Endpoint::new(url, file, timeout));
+        let endpoints = endpoints.into_iter().map(|(url, file)| Endpoint::new(outside, url, file, timeout));
         Ok(Self { transport: Arc::new(Transport::new(endpoints.collect::<Result<_, _>>()?, chain_id)) })
     }
 

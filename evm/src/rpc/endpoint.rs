@@ -1,12 +1,14 @@
 //! One request to one endpoint, and what went wrong with it.
 
 use std::path::Path;
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use reqwest::header::{AUTHORIZATION, HeaderMap, HeaderValue, RETRY_AFTER};
+use earnest_link::{Answer, Outside, Proxies, Unanswered};
 use reqwest::{StatusCode, Url};
 use serde::Deserialize;
 use serde_json::{Value, json};
+use zeroize::Zeroizing;
 
 use crate::Error;
 use crate::rpc::pace::{self, Pace};
@@ -14,8 +16,9 @@ use crate::rpc::wording;
 
 /// Its faults never quote the URL, which may hold an API key.
 pub(super) struct Endpoint {
-    http: reqwest::Client,
-    url: Url,
+    outside: Arc<dyn Outside>,
+    server: Box<dyn earnest_link::Endpoint>,
+    authorization: Option<Zeroizing<Vec<u8>>>,
     timeout: Duration,
     pub(super) pace: Pace,
 }
@@ -56,30 +59,26 @@ struct Refusal {
 
 impl Endpoint {
     pub(super) fn new(
+        outside: &Arc<dyn Outside>,
         url: &str,
         authorization_file: Option<&Path>,
         timeout: Duration,
     ) -> Result<Self, Error> {
         let url = Url::parse(url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
         let url = url.ok_or(Error::BadUrl)?;
-        let mut headers = HeaderMap::new();
-        if let Some(path) = authorization_file {
-            headers.insert(AUTHORIZATION, read_header(path)?);
-        }
-        let builder = reqwest::Client::builder().default_headers(headers).connect_timeout(timeout / 2);
-        let built = builder.tls_built_in_root_certs(url.scheme() == "https").build();
-        let http = built.map_err(|error| Error::Unreachable(root_cause(error)))?;
-        Ok(Self { http, url, timeout, pace: Pace::default() })
+        let authorization = authorization_file.map(read_header).transpose()?;
+        let server = outside.endpoint(&url, Proxies::Any).map_err(|error| Error::Unreachable(error.why))?;
+        Ok(Self { outside: outside.clone(), server, authorization, timeout, pace: Pace::default() })
     }
 
     /// Sends a request at once, whatever the pace.
     pub(super) async fn exchange(&self, method: &str, params: &Value) -> Result<Value, Fault> {
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params });
-        let request = self.http.post(self.url.clone()).timeout(self.timeout).json(&body);
-        let reply = request.send().await.map_err(unanswered)?;
-        let status = reply.status();
-        let retry_after = retry_after(reply.headers());
-        let answer = interpret(status, &reply.bytes().await.map_err(unanswered)?);
+        let authorization = self.authorization.as_ref().map(|value| &value[..]);
+        let posted = self.server.post(authorization, body.to_string().into(), self.timeout).await;
+        let Answer { status, retry_after, body } = posted.map_err(unanswered)?;
+        let retry_after = retry_after.and_then(|text| pause_of(text.trim(), self.outside.wall_clock()));
+        let answer = interpret(status, &body);
         if matches!(answer, Err(Fault::Limited)) || (answer.is_err() && retry_after.is_some()) {
             self.pace.refused(pace::weight(method), retry_after);
         } else {
@@ -89,19 +88,17 @@ impl Endpoint {
     }
 }
 
-fn read_header(path: &Path) -> Result<HeaderValue, Error> {
-    let content = earnest_service::read_private(path)?;
-    let value = HeaderValue::from_bytes(content.trim_ascii()).ok().filter(|value| !value.is_empty());
-    let mut value = value
-        .ok_or(Error::BadConfig("an authorization file must hold one line, such as \"Bearer TOKEN\""))?;
-    value.set_sensitive(true);
+fn read_header(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {
+    let value = Zeroizing::new(earnest_service::read_private(path)?.trim_ascii().to_vec());
+    if value.is_empty() || value.iter().any(u8::is_ascii_control) {
+        return Err(Error::BadConfig("an authorization file must hold one line, such as \"Bearer TOKEN\""));
+    }
     Ok(value)
 }
 
-/// The header gives either seconds or a date.
-fn retry_after(headers: &HeaderMap) -> Option<Duration> {
-    let text = headers.get(RETRY_AFTER)?.to_str().ok()?.trim();
-    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(SystemTime::now()).ok();
+/// A `Retry-After` header gives either seconds or a date.
+fn pause_of(text: &str, now: SystemTime) -> Option<Duration> {
+    let until_date = || httpdate::parse_http_date(text).ok()?.duration_since(now).ok();
     text.parse().ok().map(Duration::from_secs).or_else(until_date)
 }
 
@@ -124,15 +121,6 @@ fn interpret(status: StatusCode, body: &[u8]) -> Result<Value, Fault> {
     }
 }
 
-fn unanswered(error: reqwest::Error) -> Fault {
-    if error.is_connect() { Fault::Shut(root_cause(error)) } else { Fault::Lost(root_cause(error)) }
-}
-
-fn root_cause(error: reqwest::Error) -> String {
-    let error = error.without_url();
-    let mut cause: &dyn std::error::Error = &error;
-    while let Some(deeper) = cause.source() {
-        cause = deeper;
-    }
-    cause.to_string()
+fn unanswered(Unanswered { may_have_arrived, why }: Unanswered) -> Fault {
+    if may_have_arrived { Fault::Lost(why) } else { Fault::Shut(why) }
 }

@@ -11,7 +11,7 @@ use crate::send::batch::{self, Planned};
 use crate::send::gas::{self, Gas};
 use crate::send::intent::Intent;
 use crate::send::outbox::{Order, Outbox, Policy};
-use crate::{Config, Error, Leg, Message, Rpc, Settings, Wallet, deployment};
+use crate::{Error, Leg, Message, Rpc, Settings, Wallet, deployment};
 
 /// One account's calls to the contracts.
 pub struct Caller {
@@ -22,12 +22,8 @@ pub struct Caller {
 }
 
 impl Caller {
-    /// Prepares to call the contract that `config` names. Sends nothing yet.
-    pub fn new(rpc: Rpc, config: &Config, wallet: Wallet) -> Result<Self, Error> {
-        Self::with_settings(rpc, &config.clone().into(), wallet)
-    }
-
-    pub(crate) fn with_settings(rpc: Rpc, settings: &Settings, wallet: Wallet) -> Result<Self, Error> {
+    /// Prepares to call the contracts that `settings` name. Sends nothing yet.
+    pub fn new(rpc: Rpc, settings: &Settings, wallet: Wallet) -> Result<Self, Error> {
         let outbox = Outbox::new(rpc.clone(), wallet, Policy::of(settings)?);
         Ok(Self { rpc, outbox, chain_id: settings.chain_id, swap: settings.contract })
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use alloy_primitives::Address;
 use earnest_core::{Action, Rejection};
-use earnest_link::Outgoing;
+use earnest_link::{NotSent, Outgoing};
 use tokio::sync::Mutex;
 
 use crate::read::memory::{Filing, Memory};
@@ -33,13 +33,12 @@ pub(crate) fn disclosure(leg: &Subject, action: Action) -> Option<(Filing, u8)> 
     Some((Filing { id: leg.deal().0.into(), ..leg.filing }, number))
 }
 
-/// Why a call was not sent, in words.
-pub(crate) fn reason(error: &Error, is_timely: bool) -> String {
+pub(crate) fn reason(error: &Error) -> NotSent {
     match error {
-        Error::Rejected(Rejection::PastDeadline) if is_timely => {
-            "it was not sent, because its deadline has passed or is too near".into()
-        }
-        _ => error.to_string(),
+        Error::Rejected(Rejection::PastDeadline) => NotSent::TooLate,
+        Error::Rejected(Rejection::AlreadyDone) => NotSent::AlreadyDone,
+        Error::Rejected(rejection) => NotSent::Rejected(*rejection),
+        _ => NotSent::Other(error.to_string()),
     }
 }
 
@@ -79,7 +78,8 @@ impl Sender {
         })
     }
 
-    fn plan(&self, (leg, part, outgoing): &PartCall<'_>, is_timely: bool) -> Result<Planned, Error> {
+    fn plan(&self, (leg, part, outgoing): &PartCall<'_>) -> Result<Planned, Error> {
+        let is_timely = outgoing.deadline_ms != u64::MAX;
         let (Outgoing { call, proof, .. }, terms) = (outgoing, &leg.contract.agreement);
         let deadline = terms.rules.demand(leg.contract.id, call.action, &call.signers)?.deadline;
         let deadline_ms = (call.action != Action::Settle).then(|| terms.clock().end_of(deadline));
@@ -103,24 +103,20 @@ impl Sender {
 
     /// Sends calls to the deals contract in as few transactions as may be, with the same care for secrets.
     /// The result has the reason for each that was not sent.
-    pub(crate) async fn send_together(
-        &self,
-        calls: &[PartCall<'_>],
-        is_timely: bool,
-    ) -> Result<Vec<Option<String>>, Error> {
+    pub(crate) async fn send_together(&self, calls: &[PartCall<'_>]) -> Result<Vec<Option<NotSent>>, Error> {
         let mut refusals = vec![None; calls.len()];
         let mut waiting: Vec<usize> = (0..calls.len()).collect();
         while !waiting.is_empty() {
             // Planned afresh for each transaction, since the last may have disclosed a secret.
             let (mut places, mut batch) = (Vec::new(), Vec::<Planned>::new());
             for place in std::mem::take(&mut waiting) {
-                match self.plan(&calls[place], is_timely) {
+                match self.plan(&calls[place]) {
                     Ok(call) if batch.is_empty() || call.fits_with(&Vec::from_iter(&batch)) => {
                         places.push(place);
                         batch.push(call);
                     }
                     Ok(_) => waiting.push(place),
-                    Err(error) => refusals[place] = Some(reason(&error, is_timely)),
+                    Err(error) => refusals[place] = Some(reason(&error)),
                 }
             }
             if batch.is_empty() {
@@ -132,7 +128,7 @@ impl Sender {
             }
             for (within, &place) in places.iter().enumerate() {
                 let error = sent.as_ref().map_or_else(Some, |each| each.get(within)?.as_ref());
-                refusals[place] = error.map(|error| reason(error, is_timely));
+                refusals[place] = error.map(reason);
                 if error.is_none() {
                     self.note_disclosed(self.undisclosed(calls[place].0, calls[place].2)).await;
                 }

@@ -17,6 +17,7 @@ use crate::{
     engine::health,
     engine::{
         chains::{ChainState, Slot},
+        fees::total,
         messages::{self, Payment, Proposal, Reply},
     },
     machine::Machine,
@@ -65,14 +66,16 @@ impl Control {
         let known = move |machine: &Machine| machine.book.chains[slot].connected().cloned();
         let info = handle.read(known).await.map_err(|why| failed(&why))?.map_err(|why| failed(&why))?;
         let amounts = chain.balances(&info.account).await.map_err(|why| failed(&why))?;
-        let held = chain.held_coins();
         let with_reservations = move |machine: &Machine| {
             let chain = &machine.book.chains[slot];
-            let balances = info.known.assets.iter().zip(amounts).map(|(asset, amount)| api::Balance {
+            let balances = info.known.assets.iter().zip(amounts).map(|(asset, balance)| api::Balance {
                 chain: chain.name.clone(),
                 asset: asset.symbol.clone(),
-                amount: amount.decimal(asset.decimals).to_string(),
-                reserved: chain.purse.reserved(&asset.symbol).max(held).decimal(asset.decimals).to_string(),
+                amount: balance.total.decimal(asset.decimals).to_string(),
+                reserved: total([chain.purse.reserved(&asset.symbol), balance.leaving])
+                    .max(balance.held)
+                    .decimal(asset.decimals)
+                    .to_string(),
             });
             balances.collect()
         };
@@ -105,12 +108,21 @@ impl AgentService for Control {
         let api::DrawRequest { chain, asset, amount } = request.into_inner();
         let (Payment { slot, asset: known, amount: units }, info) =
             payment::read(&self.lookup.handle, &chain, &asset, &amount).await?;
-        self.chains[slot.0].1.draw(&info.account, &known.symbol, units).await.map_err(
-            |error| match error {
+        let no_faucet = || {
+            Refusal::bad(format!(
+                "{chain} has no faucet; pay the address that `earnest address {chain}` prints"
+            ))
+        };
+        self.chains[slot.0]
+            .1
+            .development()
+            .ok_or_else(no_faucet)?
+            .draw(&info.account, &known.symbol, units)
+            .await
+            .map_err(|error| match error {
                 ChainError::Refused(why) => Refusal::BadRequest(why),
                 other => Refusal::ChainUnavailable { chain, why: other.to_string() },
-            },
-        )?;
+            })?;
         Ok(Response::new(api::DrawResponse {}))
     }
 

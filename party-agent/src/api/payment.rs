@@ -3,9 +3,8 @@
 use std::{sync::Arc, time::Duration};
 
 use earnest_core::{Amount, Decimal, fold_name};
-use earnest_link::{Chain, ChainError, ChainInfo, NamedChain};
+use earnest_link::{Chain, ChainError, ChainInfo, NamedChain, Stage, Sum};
 use earnest_proto::agent::v1 as api;
-use tokio::sync::oneshot;
 
 use crate::{
     driver::handle::Handle,
@@ -80,56 +79,47 @@ pub(crate) async fn send(
         ..api::SendResponse::default()
     };
     // As a task, so that a caller that hangs up cannot leave the money set aside.
-    let (tell_id, id) = oneshot::channel();
-    let account = (!request.dry_run).then_some(account);
-    let mut paying = tokio::spawn(pay(
-        handle.clone(),
-        (name, client),
-        payment,
-        account,
-        info.known.block_interval_ms,
-        tell_id,
-    ));
-    let Ok(id) = id.await else { return paying.await.map_err(|_| Refusal::MayHavePaid)?.map(|()| response) };
-    response.transaction = hex::encode(id);
+    let paying = pay(handle.clone(), (name, client.clone()), payment, (!request.dry_run).then_some(account));
+    let Some(mut sent) = tokio::spawn(paying).await.map_err(|_| Refusal::MayHavePaid)?? else {
+        return Ok(response);
+    };
+    let following = async {
+        while matches!(sent.stage, Stage::Waiting | Stage::Mined) {
+            tokio::time::sleep(Duration::from_millis((info.known.block_interval_ms / 2).clamp(20, 5000)))
+                .await;
+            let payments = client.payments().await.unwrap_or_default();
+            sent = payments.into_iter().find(|own| own.id == sent.id).unwrap_or(sent.clone());
+        }
+    };
     let patience = if info.manual { Duration::ZERO } else { LONGEST_WAIT };
-    if let Some(Ok(Ok(outcome))) =
-        handle.shutdown.run_until_cancelled(tokio::time::timeout(patience, &mut paying)).await
-    {
-        response.confirmed = outcome
-            .map(|()| true)
-            .or_else(|refusal| if refusal == Refusal::MayHavePaid { Ok(false) } else { Err(refusal) })?;
+    handle.shutdown.run_until_cancelled(tokio::time::timeout(patience, following)).await;
+    if let Stage::Failed(why) = sent.stage {
+        return Err(Refusal::bad(format!("nothing was paid: {why}")));
     }
+    (response.transaction, response.confirmed) =
+        (hex::encode(sent.transaction), sent.stage == Stage::Confirmed);
     Ok(response)
 }
 
-/// Keeps the money set aside until the chain shows what became of it. With no account, nothing is sent.
+/// Keeps the money set aside until the chain's client has the payment, and counts it itself. With no account, nothing
+/// is sent.
 async fn pay(
     handle: Handle,
     (name, chain): (String, Arc<dyn Chain>),
     payment: Payment,
     account: Option<Vec<u8>>,
-    block_interval_ms: u64,
-    tell_id: oneshot::Sender<Vec<u8>>,
-) -> Result<(), Refusal> {
+) -> Result<Option<earnest_link::Payment>, Refusal> {
     // At a start, the search for forgotten deals comes first.
     handle.ask(Request::Diagnose).await?;
     handle.ask(Request::SetAside(payment.clone())).await?;
     let paying = async {
-        let Some(account) = account else { return Ok(false) };
-        let id = chain.pay(&account, &payment.asset.symbol, payment.amount).await?;
-        let _ = tell_id.send(id.clone());
-        loop {
-            tokio::time::sleep(Duration::from_millis((block_interval_ms / 2).clamp(20, 5000))).await;
-            if let outcome @ (Ok(true) | Err(ChainError::Refused(_))) = chain.is_paid(&id).await {
-                return outcome;
-            }
-        }
+        let Some(account) = account else { return Ok(None) };
+        chain.pay(&account, &payment.asset.symbol, Sum::Exactly(payment.amount)).await.map(Some)
     };
     let outcome = handle.shutdown.run_until_cancelled(paying).await.ok_or(Refusal::MayHavePaid)?;
     // An agent that is stopping has nothing set aside any more.
-    let _ = handle.ask(Request::Release(payment.clone(), outcome == Ok(true))).await;
-    outcome.map(drop).map_err(|error| match error {
+    let _ = handle.ask(Request::Release(payment.clone(), matches!(outcome, Ok(Some(_))))).await;
+    outcome.map_err(|error| match error {
         ChainError::Refused(why) => Refusal::bad(format!("nothing was paid: {why}")),
         other => Refusal::ChainUnavailable { chain: name, why: format!("{other}; nothing was paid") },
     })

@@ -41,7 +41,11 @@ pub(crate) async fn read(
 
 /// The names of the chains whose deadlines are soft.
 pub(crate) fn soft_names(chains: &[NamedChain]) -> Vec<String> {
-    chains.iter().filter(|(_, chain)| chain.has_soft_deadlines()).map(|(name, _)| name.clone()).collect()
+    chains
+        .iter()
+        .filter(|(_, chain)| chain.habits().has_soft_deadlines)
+        .map(|(name, _)| name.clone())
+        .collect()
 }
 
 async fn read_as_given(

@@ -175,16 +175,15 @@ impl TraderService for Trader {
         let connected = move |Machine { book, .. }: &Machine| {
             let slot = book.chains.named(&request.get_ref().chain)?;
             let chain = &book.chains[slot];
-            chain.connected().map(|info| (slot, info.clone())).map_err(|why| chain.unavailable(why))
+            chain.connected().map(|_| slot).map_err(|why| chain.unavailable(why))
         };
-        let (slot, info) = self.lookup.handle.read(connected).await??;
+        let slot = self.lookup.handle.read(connected).await??;
         let (chain, client) = self.chains[slot.0].clone();
         let unavailable = |why: earnest_link::ChainError| Refusal::ChainUnavailable {
             chain: chain.clone(),
             why: why.to_string(),
         };
-        let address = client.receiving_address().await.map_err(unavailable)?;
-        let address = address.unwrap_or_else(|| client.account_text(&info.account));
+        let address = client.address().await.map_err(unavailable)?;
         Ok(Response::new(api::GetAddressResponse { chain, address }))
     }
 
@@ -193,10 +192,7 @@ impl TraderService for Trader {
         handle.ask(messages::Request::Diagnose).await?;
         let known = handle.read(|machine| known_deals(&machine.book)).await?;
         let searches = self.chains.iter().map(async |(name, chain)| {
-            let found = tokio::try_join!(chain.deals(None, &known), chain.remnants());
-            found
-                .map(|(deals, remnants)| [deals, remnants].concat())
-                .map_err(|error| format!("{name}: {error}"))
+            chain.find(None, &known).await.map_err(|error| format!("{name}: {error}"))
         });
         let mut remnants = Vec::new();
         for found in join_all(searches).await {
@@ -218,12 +214,14 @@ impl TraderService for Trader {
             return Err(Refusal::Stopping.into());
         };
         response.deals = recovered.taken_up;
+        let identity = handle.read(|machine| machine.book.identity.clone()).await?;
         for (deal, secrets) in &recovered.to_salvage {
+            let clues = earnest_link::Clues { secrets: secrets.clone(), signed: Vec::new() };
             for (name, chain) in &self.chains {
-                match chain.salvage(*deal, secrets).await {
-                    Ok(lines) => response
+                match chain.salvage(*deal, &clues, identity.signing_key()).await {
+                    Ok(done) => response
                         .salvaged
-                        .extend(lines.iter().map(|line| format!("deal {deal:.12} on {name}: {line}"))),
+                        .extend(done.report.iter().map(|line| format!("deal {deal:.12} on {name}: {line}"))),
                     Err(error) => response.problems.push(format!("deal {deal:.12} on {name}: {error}")),
                 }
             }

@@ -45,20 +45,20 @@ impl Disk for FileDisk {
 
 pub(crate) enum Job {
     Write(Change, Purpose),
+    /// A chain's notes, and whoever waits for them.
+    Notes(String, earnest_link::Changes, oneshot::Sender<()>),
     /// Is dropped once the writes before it have been tried.
     Stop(oneshot::Sender<()>),
 }
 
 pub(crate) fn start(
     writer: Writer,
+    inbox: mpsc::Receiver<Job>,
     crash_points: Arc<CrashPoints>,
     news: UnboundedSender<Input>,
-) -> io::Result<mpsc::Sender<Job>> {
-    let (jobs, inbox) = mpsc::channel();
-    std::thread::Builder::new()
-        .name("store".into())
-        .spawn(move || drop(write(writer, &inbox, &crash_points, &news)))?;
-    Ok(jobs)
+) -> io::Result<()> {
+    let thread = std::thread::Builder::new().name("store".into());
+    thread.spawn(move || drop(write(writer, &inbox, &crash_points, &news))).map(drop)
 }
 
 fn write(
@@ -79,6 +79,7 @@ fn write(
         for job in first.into_iter().chain(inbox.try_iter()) {
             match job {
                 Job::Write(change, purpose) => writer.push(change, purpose),
+                Job::Notes(chain, changes, done) => writer.push_notes(&chain, changes, done),
                 Job::Stop(stopped) => stop = Some(stopped),
             }
         }

@@ -2,10 +2,7 @@
 
 use std::sync::Arc;
 
-use earnest_core::{ContractId, DealId};
-use earnest_link::{
-    Chain, ChainError, ChainInfo, Contract, Event, Follower, Glimpse, Update, Watcher, follow,
-};
+use earnest_link::{Chain, ChainError, ChainInfo, Contract, Event, Follower, Update, Watcher, follow};
 use earnest_proto::agent::v1::Reference;
 use tokio::sync::mpsc::UnboundedSender;
 
@@ -35,18 +32,6 @@ impl Watcher for Courier {
 
     fn update(&self, update: Update) {
         self.tell(News::Update(update));
-    }
-
-    fn glimpsed(&self, glimpses: Vec<Glimpse>) {
-        self.tell(News::Glimpsed(glimpses));
-    }
-
-    fn voided(&self, contracts: Vec<(DealId, ContractId)>) {
-        self.tell(News::Voided(contracts));
-    }
-
-    fn shaken(&self, deals: Vec<DealId>) {
-        self.tell(News::Shaken(deals));
     }
 
     fn fetched(&self, contracts: &[Contract], events: Vec<Event>) {
@@ -90,37 +75,27 @@ impl Node {
                     follower.fetch(contracts);
                 }
             }
-            Task::Watch(contract) => self.chain.watch(&contract),
-            Task::Brief(contract, preparation) => self.chain.brief(&contract, &preparation),
-            Task::WantLock(contract, is_wanted) => self.chain.want_lock(&contract, is_wanted),
+            Task::Track(tracked) => self.chain.track(&tracked),
             Task::Forget(contract) => self.chain.forget(&contract),
-            Task::NoteDisclosed(contract, action) => self.chain.note_disclosed(&contract, action),
             Task::AskPresent(question) => {
-                let courier = self.courier.clone();
-                self.spawn(|chain| async move {
-                    let time_ms = chain.present_ms().await;
-                    if chain.has_soft_deadlines() {
-                        courier.shaken(chain.shaken());
-                    }
-                    News::Present { question, time_ms }
-                });
+                self.spawn(|chain| async move { News::Present { question, present: chain.present().await } })
             }
             Task::ReadBalances { account } => {
                 self.spawn(|chain| async move { News::Balances(chain.balances(&account).await) })
             }
             Task::Survey { after, known } => {
-                self.spawn(|chain| async move { News::Surveyed(chain.deals(after, &known).await) })
+                self.spawn(|chain| async move { News::Surveyed(chain.find(after, &known).await) })
             }
             Task::Send { lane, calls, then_crash } => {
                 let crash_points = self.crash_points.clone();
                 self.spawn(|chain| async move {
                     crash_points.point();
-                    let refusals = chain.submit_timely(&calls).await;
+                    let answers = chain.submit(&calls).await;
                     crash_points.point();
                     if then_crash {
                         crash::crash();
                     }
-                    News::Sent { lane, calls, refusals }
+                    News::Sent { lane, calls, answers }
                 });
             }
         }

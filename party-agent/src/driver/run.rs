@@ -73,7 +73,7 @@ struct Driver {
 
 pub(crate) fn start(
     setup: Setup,
-    writer: Writer,
+    (writer, jobs, inbox): (Writer, std::sync::mpsc::Sender<Job>, std::sync::mpsc::Receiver<Job>),
     outside: Outside,
     shutdown: CancellationToken,
 ) -> Result<Handle, AgentError> {
@@ -82,12 +82,14 @@ pub(crate) fn start(
     let (messages, message_inbox) = mpsc::unbounded_channel();
     let node = |(place, chain)| Node::new(Slot(place), chain, news.clone(), crash_points.clone());
     let phase_changes = broadcast::Sender::new(1024);
+    let reader = writer.reader().clone();
+    disk::start(writer, inbox, crash_points.clone(), news.clone()).map_err(redb::Error::from)?;
     let driver = Driver {
         machine: Machine::new(setup, 0),
         began: Instant::now(),
         nodes: chains.into_iter().enumerate().map(node).collect(),
-        reader: writer.reader().clone(),
-        disk: disk::start(writer, crash_points.clone(), news.clone()).map_err(redb::Error::from)?,
+        reader,
+        disk: jobs,
         callers: HashMap::new(),
         tickets: 0,
         swept_ms: 0,
@@ -226,7 +228,6 @@ impl Driver {
                     Input::Peer(errand, reply)
                 });
             }
-            Effect::CheckUntouched(id, contracts) => self.check_untouched(id, contracts),
             Effect::Prepare(id, contracts) => self.prepare(id, contracts),
             Effect::ReadFees(id, contracts) => {
                 let named = contracts
@@ -256,16 +257,11 @@ impl Driver {
         }
     }
 
-    fn with_clients(&self, contracts: Vec<(Slot, Contract)>) -> Vec<(Slot, Arc<dyn Chain>, Contract)> {
-        contracts
-            .into_iter()
-            .map(|(slot, contract)| (slot, self.nodes[slot.0].chain.clone(), contract))
-            .collect()
-    }
-
     fn prepare(&self, id: DealId, contracts: Vec<(Slot, Contract)>) {
-        let contracts = self.with_clients(contracts);
-        self.spawn(async move {
+        let with_client =
+            |(slot, contract): (Slot, Contract)| (slot, self.nodes[slot.0].chain.clone(), contract);
+        let contracts: Vec<_> = contracts.into_iter().map(with_client).collect();
+        let mut preparing = Box::pin(async move {
             let mut prepared = Vec::new();
             for (slot, chain, contract) in contracts {
                 match chain.prepare(&contract).await {
@@ -275,23 +271,10 @@ impl Driver {
             }
             Input::Prepared(id, Ok(prepared))
         });
-    }
-
-    fn check_untouched(&self, id: DealId, contracts: Vec<(Slot, Contract)>) {
-        let contracts = self.with_clients(contracts);
-        let mut checking = Box::pin(async move {
-            for (slot, chain, contract) in contracts {
-                match chain.is_untouched(&contract).await {
-                    Ok(true) => {}
-                    other => return Input::Untouched(id, Err((slot, other.err()))),
-                }
-            }
-            Input::Untouched(id, Ok(()))
-        });
-        // Most chains answer without asking their node, and then no task is needed.
-        match (&mut checking).now_or_never() {
+        // A development chain answers without asking its node, and then no task is needed.
+        match (&mut preparing).now_or_never() {
             Some(input) => drop(self.news.send(input)),
-            None => self.spawn(checking),
+            None => self.spawn(preparing),
         }
     }
 

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
 use earnest_core::{Amount, DealId, secp, sha256};
-use earnest_link::{Contract, Event, Replayed};
+use earnest_link::{Contract, Event, Replayed, Tracked};
 use earnest_proto::agent::v1::Phase;
 
 use super::{
@@ -64,6 +64,8 @@ pub(crate) struct Book {
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
     pub(crate) missed_deadlines: u64,
+    /// The deals with a call that is held back, because fees on this chain are more than the agent can pay.
+    pub(crate) unaffordable: BTreeMap<DealId, Slot>,
     pub(crate) effects: Vec<Effect>,
     /// The deals whose phase has changed since the input came.
     pub(crate) phase_changes: Vec<DealId>,
@@ -93,6 +95,7 @@ impl Book {
             unsurveyed: None,
             unsent: 0,
             missed_deadlines: 0,
+            unaffordable: BTreeMap::new(),
             effects: Vec::new(),
             phase_changes: Vec::new(),
             held_replies: BTreeMap::new(),
@@ -227,7 +230,7 @@ impl Book {
         let bound_ms = deal.slots().map(|slot| self.chains[slot].inclusion_bound_ms()).max().unwrap_or(0);
         let cost = |contract| {
             let batch_size =
-                deal.link_of(contract).map_or(usize::MAX, |link| self.chains[link.slot].batch_size);
+                deal.link_of(contract).map_or(usize::MAX, |link| self.chains[link.slot].habits.batch_size);
             let per_second = batch_size.max(1).saturating_mul(BATCHES_PER_SECOND) as u64;
             u64::from(self.config.max_calls_per_second).div_ceil(per_second)
         };
@@ -277,6 +280,7 @@ impl Book {
         self.exposure.release(deal);
         deal.load.take().into_iter().for_each(|load| self.workload.remove(load));
         self.awaiting_deposit.remove(&id);
+        self.unaffordable.remove(&id);
     }
 
     /// Takes a deal out of memory, and out of the chains' sight.
@@ -291,26 +295,34 @@ impl Book {
         self.phase_changes.push(id);
     }
 
-    /// Asks the chains for a deal's events. This waits until the agent signs, since it can cost them a search.
-    pub(crate) fn watch(&mut self, id: DealId) {
+    /// Tells the chains what is wanted for a deal. This waits until the agent signs, since it can cost them a search.
+    pub(crate) fn track(&mut self, id: DealId) {
         let Some(deal) = self.deals.get(&id) else { return };
         for (slot, contract) in deal.contracts() {
-            // First, so that a chain's client never searches further back than the signing.
-            let prepared = deal.preparations.iter().filter(|(own, _)| *own == contract.id);
-            self.effects.extend(
-                prepared.map(|(_, own)| Effect::Chain(slot, Task::Brief(contract.clone(), own.clone()))),
-            );
-            self.effects.push(Effect::Chain(slot, Task::Watch(contract)));
+            let preparation = deal.preparations.iter().find(|(own, _)| *own == contract.id);
+            let tracked = Tracked {
+                preparation: preparation.map(|(_, own)| own.clone()),
+                is_lock_wanted: deal.wanted_locks.contains(contract.id),
+                contract,
+            };
+            self.effects.push(Effect::Chain(slot, Task::Track(tracked)));
         }
     }
 
     /// Asks for every call to these deals' contracts. Until they are in, the deals' chains show them nothing.
     pub(crate) fn fetch(&mut self, ids: &[DealId]) {
+        self.fetch_on(ids, |_| true);
+    }
+
+    /// The same on some chains only.
+    pub(crate) fn fetch_on(&mut self, ids: &[DealId], is_meant: impl Fn(Slot) -> bool) {
         let mut wanted: Vec<Vec<Contract>> = self.chains.slots().map(|_| Vec::new()).collect();
         for id in ids {
             let Some(deal) = self.deals.get_mut(id) else { continue };
-            deal.links.iter_mut().for_each(|link| link.is_synced = false);
-            deal.contracts().for_each(|(slot, contract)| wanted[slot.0].push(contract));
+            deal.links.iter_mut().filter(|link| is_meant(link.slot)).for_each(|link| link.is_synced = false);
+            deal.contracts()
+                .filter(|(slot, _)| is_meant(*slot))
+                .for_each(|(slot, contract)| wanted[slot.0].push(contract));
         }
         for (slot, contracts) in
             self.chains.slots().zip(wanted).filter(|(_, contracts)| !contracts.is_empty())

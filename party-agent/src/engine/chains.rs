@@ -3,12 +3,13 @@
 use std::{
     collections::BTreeSet,
     ops::{Index, IndexMut},
+    sync::Arc,
 };
 
-use earnest_core::{Amount, Clock, ContractId, DealId, Party, Step, Terms, fold_name};
-use earnest_link::{ChainError, ChainInfo, Head};
+use earnest_core::{Clock, DealId, Step, fold_name};
+use earnest_link::{ChainError, ChainInfo, ChainRules, Fees, Habits, Head, KnownAsset};
 
-use super::{fit::Fit, outbox::Outbox, purse::Purse, streak::Streak};
+use super::{outbox::Outbox, purse::Purse, streak::Streak};
 use crate::refusal::Refusal;
 
 /// A chain's place in the agent's configuration, as against its place in a deal.
@@ -25,14 +26,14 @@ pub(crate) struct Timing {
 
 pub(crate) struct ChainState {
     pub(crate) name: String,
-    pub(crate) batch_size: usize,
-    pub(crate) fit: Fit,
+    pub(crate) rules: Arc<dyn ChainRules>,
+    pub(crate) habits: Habits,
     pub(crate) info: Option<ChainInfo>,
     pub(crate) head: Option<Head>,
     /// Why the stream is down, while it is.
     pub(crate) error: Option<ChainError>,
-    /// The deals in which a reorg has undone a call that the agent relies on.
-    pub(crate) shaken: Vec<DealId>,
+    /// The deals with a claim that bids less than it should, for want of money.
+    pub(crate) underfunded: Vec<DealId>,
     /// How its node has taken calls, and requests for the time.
     pub(crate) sends: Streak,
     pub(crate) questions: Streak,
@@ -53,15 +54,15 @@ pub(crate) struct ChainState {
 }
 
 impl ChainState {
-    pub(crate) fn new(name: String, batch_size: usize, fit: Fit) -> Self {
+    pub(crate) fn new(name: String, rules: Arc<dyn ChainRules>) -> Self {
         Self {
             name,
-            batch_size,
-            fit,
+            habits: rules.habits(),
+            rules,
             info: None,
             head: None,
             error: None,
-            shaken: Vec::new(),
+            underfunded: Vec::new(),
             sends: Streak::default(),
             questions: Streak::default(),
             may_forget: false,
@@ -100,14 +101,12 @@ impl ChainState {
         }
     }
 
-    /// The coin to set aside for a party's calls to one contract.
-    pub(crate) fn fees_for(&self, terms: &Terms, contract: ContractId, party: Party) -> Amount {
-        let for_one = self.info.as_ref().map_or(Amount::ZERO, |info| info.fee_reserve);
-        if for_one == Amount::ZERO {
-            return for_one;
-        }
-        let for_each_step = || for_one.checked_mul(terms.rules.steps(party).len() as u128);
-        self.fit.most_fees(terms, contract, party).or_else(for_each_step).unwrap_or(Amount::MAX)
+    pub(crate) fn fees(&self) -> Option<Fees> {
+        self.info.as_ref()?.fees
+    }
+
+    pub(crate) fn coin(&self) -> Option<&KnownAsset> {
+        self.info.as_ref()?.known.assets.first()
     }
 
     pub(crate) fn is_manual(&self) -> bool {
@@ -145,22 +144,15 @@ impl ChainState {
         self.failing(present_ms).or(is_unproven.then_some("it has not yet been seen to make a block"))
     }
 
-    fn reorg(&self) -> Option<String> {
-        let deal = self.shaken.first()?;
-        Some(format!(
-            "a reorg has undone a confirmed call in deal {deal:.12}; unless it is confirmed again, restart the agent"
-        ))
-    }
-
-    /// As [`ChainState::doubt`], in full, or else a deep reorg.
+    /// As [`ChainState::doubt`], in full.
     pub(crate) fn problem(&self, present_ms: u64) -> Option<String> {
-        let told = self.error.as_ref().map(ChainError::to_string).or_else(|| self.reorg());
+        let told = self.error.as_ref().map(ChainError::to_string);
         told.or_else(|| self.doubt(present_ms).map(str::to_owned))
     }
 
     /// As [`ChainState::problem`], but a node that has merely had no time to make a block is not at fault.
     pub(crate) fn fault(&self, present_ms: u64) -> Option<String> {
-        self.failing(present_ms).and_then(|_| self.problem(present_ms)).or_else(|| self.reorg())
+        self.failing(present_ms).and_then(|_| self.problem(present_ms))
     }
 
     pub(crate) fn unavailable(&self, why: impl ToString) -> Refusal {
@@ -284,17 +276,17 @@ mod tests {
             least_delta_ms: 3000,
             assets: Vec::new(),
         };
-        let (id, account, fee_reserve) = Default::default();
+        let (id, account, fees) = Default::default();
         let info = ChainInfo {
             known,
             id,
             account,
             accounts_are_keys: true,
             inclusion_bound_ms: 2000,
-            fee_reserve,
+            fees,
             manual: false,
         };
-        ChainState { info: Some(info), ..ChainState::new("c".into(), 1, Fit::default()) }
+        ChainState { info: Some(info), ..crate::samples::chain("c", &crate::Identity::from_seed([0; 32])) }
     }
 
     #[test]

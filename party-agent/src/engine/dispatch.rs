@@ -6,19 +6,20 @@
 
 use std::collections::BTreeMap;
 
-use earnest_core::{Action, ContractId, DealId, Rejection};
-use earnest_link::{ChainError, Outgoing};
+use earnest_core::{Action, Amount, ContractId, DealId};
+use earnest_link::{ChainError, NotSent, Outgoing, Present, Sent};
 use earnest_proto::agent::v1::Phase;
 
 use super::{
     book::Book,
     chains::Slot,
-    glimpses,
+    fees,
     messages::{Purpose, Question, Task},
     outbox::{Gate, Lane, Queued},
     play::Round,
-    reorgs,
+    standing,
     trade::Trade,
+    unconfirmed,
 };
 use crate::store::{record, tables::Change};
 
@@ -42,6 +43,8 @@ struct TimeCheck {
     own_answer_ms: Option<u64>,
     /// The latest time that any of the answers allows, if it was on its way for all the round trip.
     latest_ms: BTreeMap<Slot, u64>,
+    /// What each answer says that the agent has for fees.
+    coins: BTreeMap<Slot, Amount>,
 }
 
 #[derive(Default)]
@@ -63,6 +66,8 @@ enum Verdict {
     Drop,
     /// It is tried again after the next block.
     Postpone,
+    /// The same, because the calls that it commits the agent to on this chain could not be paid for.
+    Unaffordable(Slot),
 }
 
 impl Dispatch {
@@ -117,7 +122,7 @@ impl Dispatch {
             self.saved(book, batch);
         }
         for slot in book.chains.slots() {
-            let batch_size = book.chains[slot].batch_size;
+            let batch_size = book.chains[slot].habits.batch_size;
             if let Some(calls) = book.chains[slot].outbox.take(Lane::Open, batch_size) {
                 submit(book, slot, Lane::Open, calls);
             }
@@ -146,6 +151,7 @@ impl Dispatch {
             answered: Vec::new(),
             own_answer_ms: None,
             latest_ms: BTreeMap::new(),
+            coins: BTreeMap::new(),
         };
         #[cfg(test)]
         if self.trusts_streams {
@@ -160,16 +166,21 @@ impl Dispatch {
         book: &mut Book,
         slot: Slot,
         Question { for_slot, number }: Question,
-        time_ms: Result<u64, ChainError>,
+        present: Result<Present, ChainError>,
     ) {
+        let present = present.map(|Present { time_ms, coins, standing }| {
+            standing::hear(book, slot, standing);
+            (time_ms, coins)
+        });
         let Some(check) = self.checks.get_mut(&for_slot).filter(|check| check.number == number) else {
             return;
         };
         check.awaited.retain(|&awaited| awaited != slot);
         let chain = &mut book.chains[slot];
-        chain.questions.note(&time_ms, book.now_ms);
-        match time_ms {
-            Ok(time_ms) => {
+        chain.questions.note(&present, book.now_ms);
+        match present {
+            Ok((time_ms, coins)) => {
+                check.coins.insert(slot, coins);
                 chain.learn_time(time_ms, book.now_ms);
                 let trip_ms = if chain.is_manual() { 0 } else { book.now_ms.saturating_sub(check.asked_ms) };
                 check.answered.push(slot);
@@ -209,20 +220,18 @@ fn review_ms(book: &Book, slot: Slot) -> u64 {
 }
 
 fn submit(book: &mut Book, slot: Slot, lane: Lane, calls: Vec<Queued>) {
-    // A hashkey or vote that is bound for several chains must not be kept from one once another has it.
-    for Outgoing { contract, call, .. } in calls.iter().map(|queued| &queued.call) {
-        let deal = book.deals.get(&contract.agreement.id()).filter(|_| call.signers.len() == 1);
-        if deal.is_some_and(|deal| {
-            deal.delivered.contains(&call.action) || glimpses::is_shown(deal, call.action)
-        }) {
-            book.ask(slot, Task::NoteDisclosed(contract.clone(), call.action));
-        }
-    }
     let then_crash = calls.iter().any(|queued| queued.then_crash);
-    book.ask(
-        slot,
-        Task::Send { lane, calls: calls.into_iter().map(|queued| queued.call).collect(), then_crash },
-    );
+    // A hashkey or vote that is bound for several chains must not be kept from one once another has it.
+    let leaving = |Queued { call, .. }| {
+        let (deal, action) = (book.deals.get(&call.contract.agreement.id()), call.call.action);
+        let is_out = |deal: &Trade| {
+            let is_overheard = deal.overheard.iter().any(|&(key, _)| action == Action::Reveal { key });
+            is_overheard || deal.delivered.contains(&action) || unconfirmed::is_shown(deal, action)
+        };
+        Outgoing { is_disclosed: deal.is_some_and(|deal| is_out(deal)), ..call }
+    };
+    let calls = calls.into_iter().map(leaving).collect();
+    book.ask(slot, Task::Send { lane, calls, then_crash });
 }
 
 /// Sends the calls that pass their gates, and takes the rest back.
@@ -233,6 +242,13 @@ fn finish(book: &mut Book, slot: Slot, mut check: TimeCheck) {
         let live = book.deals.get(&id).filter(|deal| deal.phase == Phase::Active);
         let verdict = live.map_or(Verdict::Drop, |deal| judge(book, deal, slot, queued, &check));
         let goes = matches!(verdict, Verdict::Send);
+        match verdict {
+            Verdict::Unaffordable(dear) if book.unaffordable.insert(id, dear).is_none() => {
+                tracing::warn!(deal = %id, chain = book.chains[dear].name, "holding back a call, since a claim could not pay its fees");
+            }
+            Verdict::Send => drop(book.unaffordable.remove(&id)),
+            _ => {}
+        }
         let deal = book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Active);
         if let Some(deal) = deal.filter(|_| queued.gate == Gate::Disclosure) {
             let remembered = deal.player.memory.disclosed;
@@ -247,7 +263,7 @@ fn finish(book: &mut Book, slot: Slot, mut check: TimeCheck) {
         }
         if !goes {
             let next_block_ms = book.chains[slot].next_ms().saturating_add(1);
-            let lost_ms = if matches!(verdict, Verdict::Postpone) { next_block_ms } else { 0 };
+            let lost_ms = if matches!(verdict, Verdict::Drop) { 0 } else { next_block_ms };
             end_flight(book, slot, id, (queued.call.contract.id, action), lost_ms);
             book.touch(id);
         }
@@ -270,8 +286,7 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
     let present_ms = told.fold(deal.present_ms(&book.chains, book.now_ms), u64::max);
     let mut with_this = deal.sent_out;
     with_this.add(action);
-    let is_sound =
-        |slot| check.answered.contains(&slot) && !reorgs::is_shaken(&book.chains, slot, deal.agreement.id());
+    let is_sound = |slot| check.answered.contains(&slot);
     let lands_in_time = |slot| {
         is_sound(slot) && present_ms.saturating_add(book.chains[slot].inclusion_bound_ms()) <= deadline_ms
     };
@@ -300,7 +315,15 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
         Gate::Repeat => check.latest_ms.get(&slot).is_some_and(|&time_ms| time_ms < deadline_ms),
         Gate::Disclosure | Gate::Open => true,
     };
-    if may_go { Verdict::Send } else { Verdict::Postpone }
+    let locking = (queued.gate == Gate::Lock).then_some(queued.call.contract.id);
+    let commits = locking.is_some() || (queued.gate == Gate::Disclosure && with_this != deal.sent_out);
+    // A first disclosure needs only the chains that it is bound for to answer, and commits the agent on no other.
+    let coins = |slot| check.coins.get(&slot).copied().unwrap_or(Amount::MAX);
+    match (may_go && commits).then(|| fees::unaffordable(deal, &book.chains, locking, coins)).flatten() {
+        Some(dear) => Verdict::Unaffordable(dear),
+        None if may_go => Verdict::Send,
+        None => Verdict::Postpone,
+    }
 }
 
 /// Notes that a call is no longer being sent, and when to give it up for lost.
@@ -321,16 +344,16 @@ pub(crate) fn sent(
     slot: Slot,
     lane: Lane,
     calls: &[Outgoing],
-    refusals: &Result<Vec<Option<String>>, ChainError>,
+    answers: &Result<Vec<Sent>, ChainError>,
 ) {
     book.chains[slot].outbox.freed(lane);
-    book.chains[slot].sends.note(refusals, book.now_ms);
+    book.chains[slot].sends.note(answers, book.now_ms);
     let lost_ms = book.chains[slot].lost_ms(book.now_ms);
     for (place, call) in calls.iter().enumerate() {
         let deal = call.contract.agreement.id();
-        let failure = match refusals {
-            Ok(refusals) => refusals.get(place).cloned().flatten(),
-            Err(error) => Some(error.to_string()),
+        let failure = match answers {
+            Ok(answers) => answers.get(place).cloned().and_then(Result::err),
+            Err(error) => Some(NotSent::Other(error.to_string())),
         };
         if let Some(deal) = book.deals.get_mut(&deal).filter(|_| failure.is_none())
             && call.call.signers.len() == 1
@@ -338,10 +361,15 @@ pub(crate) fn sent(
         {
             deal.delivered.push(call.call.action);
         }
+        if failure == Some(NotSent::ShortOfMoney) && book.deals.contains_key(&deal) {
+            book.unaffordable.insert(deal, slot);
+        } else if failure.is_none() && book.unaffordable.get(&deal) == Some(&slot) {
+            book.unaffordable.remove(&deal);
+        }
         // Another party's call may do the same in a block that is not yet confirmed. This one is tried until it is.
-        let is_news = |error: &&String| place < 8 && **error != Rejection::AlreadyDone.to_string();
+        let is_news = |error: &&NotSent| place < 8 && **error != NotSent::AlreadyDone;
         if let Some(error) = failure.as_ref().filter(is_news) {
-            tracing::warn!(%deal, chain = book.chains[slot].name, error, "a call may not have been sent");
+            tracing::warn!(%deal, chain = book.chains[slot].name, %error, "a call may not have been sent");
         }
         end_flight(
             book,

@@ -1,10 +1,13 @@
 //! Keeps the agent from promising the same money to two deals.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use earnest_core::{Action, Amount, ContractId, Funds};
 use earnest_link::KnownAsset;
 
 use super::{
     chains::{ChainState, Chains},
+    fees::{self, total},
     trade::{Reservation, Trade},
 };
 use crate::refusal::Refusal;
@@ -17,13 +20,10 @@ fn currency<'a>(deal: &'a Trade, reservation: &Reservation) -> (&'a str, u8) {
 fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
     let rules = &deal.agreement.rules;
     let slot = |contract| deal.link_of(contract).filter(|link| link.is_synced).map(|link| link.slot);
-    let fees = rules.contracts_of(deal.me).iter().filter_map(|&contract| {
-        let fees = chains[slot(contract)?].fees_for(&deal.agreement, contract, deal.me);
-        (fees > Amount::ZERO).then_some((contract, Action::Settle, fees))
-    });
+    let fees = fees::charges(deal, chains).map(|charge| (charge.contract, Action::Settle, charge.reserve()));
+    let held: BTreeSet<_> = deal.reservations.iter().map(|held| (held.contract, held.action)).collect();
     let is_new = |&(contract, action, _): &(ContractId, Action, Amount)| {
-        !deal.history.states()[contract].has(action)
-            && !deal.reservations.iter().any(|held| (held.contract, held.action) == (contract, action))
+        !deal.history.states()[contract].has(action) && !held.contains(&(contract, action))
     };
     let stakes = rules.stakes(deal.me, deal.bid).into_iter().filter(|_| !deal.is_winding_down());
     let reservation =
@@ -45,14 +45,17 @@ pub(crate) fn check(deal: &Trade, chains: &Chains) -> Result<(), Refusal> {
 }
 
 fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(), Refusal> {
+    let mut needs = BTreeMap::new();
     for one in wanted {
-        let (symbol, decimals) = currency(deal, one);
-        let alike = wanted.iter().filter(|other| other.slot == one.slot && currency(deal, other).0 == symbol);
-        let needed = Amount::checked_sum(alike.map(|other| other.amount)).unwrap_or(Amount::MAX);
-        let free = chains[one.slot].purse.free(symbol);
+        let (_, needed) =
+            needs.entry((one.slot, currency(deal, one))).or_insert((one.contract, Amount::ZERO));
+        *needed = total([*needed, one.amount]);
+    }
+    for ((slot, (symbol, decimals)), (contract, needed)) in needs {
+        let free = chains[slot].purse.free(symbol);
         if free < needed {
             return Err(Refusal::InsufficientFunds {
-                chain: deal.agreement.rules.chain_name(one.contract).into(),
+                chain: deal.agreement.rules.chain_name(contract).into(),
                 asset: symbol.into(),
                 needed: needed.decimal(decimals),
                 free: free.decimal(decimals),
@@ -64,7 +67,7 @@ fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(
 
 /// Sets money aside for a payment, if that much is free and the fee is too.
 pub(crate) fn set_aside(chain: &mut ChainState, asset: &KnownAsset, amount: Amount) -> Result<(), Refusal> {
-    let fee = chain.info.as_ref().and_then(|info| Some((info.known.assets.first()?, info.fee_reserve)));
+    let fee = chain.coin().zip(chain.fees().map(|fees| fees.cost(fees.payment_units, 1)));
     let needs = match fee {
         Some((coin, fee)) if coin == asset => vec![(asset, amount.checked_add(fee).unwrap_or(Amount::MAX))],
         fee => [(asset, amount)].into_iter().chain(fee).collect(),
@@ -90,7 +93,9 @@ pub(crate) fn reserve_as_promised(deal: &mut Trade, chains: &mut Chains) {
 
 fn hold(deal: &mut Trade, wanted: Vec<Reservation>, chains: &mut Chains) {
     for one in &wanted {
-        chains[one.slot].purse.reserve(currency(deal, one).0, one.amount);
+        let purse = &mut chains[one.slot].purse;
+        purse.reserve(currency(deal, one).0, one.amount);
+        purse.for_fees = purse.for_fees.saturating_add(one.for_fees());
     }
     deal.reservations.reserve_exact(wanted.len());
     deal.reservations.extend(wanted);
@@ -111,7 +116,9 @@ fn release(deal: &mut Trade, chains: &mut Chains, all: bool) {
         let spent = deal.history.states()[one.contract].get(one.action).map(|fact| fact.call.amount);
         let frees = all || spent.is_some();
         if frees {
-            chains[one.slot].purse.release(currency(deal, one).0, one.amount, spent.unwrap_or_default());
+            let purse = &mut chains[one.slot].purse;
+            purse.release(currency(deal, one).0, one.amount, spent.unwrap_or_default());
+            purse.for_fees = purse.for_fees.saturating_sub(one.for_fees());
         }
         !frees
     });

@@ -16,11 +16,15 @@ fn some_deals(mut ids: impl Iterator<Item = DealId>) -> Option<String> {
 }
 
 fn signed_with_another_wallet(book: &Book) -> impl Iterator<Item = DealId> {
-    let has_wallet = book.chains.iter().any(|chain| chain.fit.has_soft_deadlines);
+    let has_wallet = book.chains.iter().any(|chain| chain.habits.has_soft_deadlines);
     let is_foreign = |deal: &&Trade| {
         deal.links.iter().filter(|link| link.is_soft).any(|link| {
             let info = book.chains[link.slot].info.as_ref();
-            info.is_some_and(|info| deal.agreement.account(link.chain, deal.me) != info.account)
+            let named = deal.agreement.account(link.chain, deal.me);
+            info.is_some_and(|info| {
+                named != info.account
+                    && named != book.chains[link.slot].rules.account_in(&deal.agreement.nonce)
+            })
         })
     };
     book.deals
@@ -81,6 +85,15 @@ pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
     for slot in book.chains.slots() {
         let fault = chain_fault(book, slot).or_else(|| survey.trouble(book, slot));
         faults.extend(fault.map(|why| format!("chain {} cannot be used: {why}", book.chains[slot].name)));
+        let chain = &book.chains[slot];
+        let held_back = book.unaffordable.iter().filter(|(_, own)| **own == slot).map(|(id, _)| *id);
+        let underfunded = chain.underfunded.iter().copied().filter(|id| !book.unaffordable.contains_key(id));
+        if let Some((deals, coin)) = some_deals(held_back.chain(underfunded)).zip(chain.coin()) {
+            let (name, coin) = (&chain.name, &coin.symbol);
+            faults.push(format!(
+                "fees on {name} are more than the agent can pay in {deals}; give it more {coin} there"
+            ));
+        }
     }
     faults
 }

@@ -2,10 +2,10 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use earnest_core::{Action, Agreement, Amount, ContractId, DealId, Party, Rules};
+use earnest_core::{Agreement, Amount, ContractId, DealId, Party, Rules};
 use earnest_link::{
-    ChainError, ChainInfo, Checkpoint, Contract, Event, Glimpse, KnownAsset, Outgoing, Preparation, Remnant,
-    Update,
+    Balance, ChainError, ChainInfo, Checkpoint, Contract, Event, FoundDeal, KnownAsset, Outgoing,
+    Preparation, Present, Sent, Tracked, Update,
 };
 use earnest_proto::{agent::v1 as api, peer::v1 as peer};
 
@@ -29,8 +29,6 @@ pub(crate) enum Input {
     Written(Purpose, Result<(), Refusal>),
     /// Why writes fail, or `None` once they succeed again.
     Disk(Option<String>),
-    /// The answer to [`Effect::CheckUntouched`], for the first contract that was called or could not be read.
-    Untouched(DealId, Result<(), (Slot, Option<ChainError>)>),
     /// The answer to [`Effect::Prepare`], or why the first contract that failed did.
     Prepared(DealId, Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>),
     /// The answer to [`Effect::ReadFees`], for each of its contracts, and what their chains know them by.
@@ -45,15 +43,12 @@ pub(crate) enum Input {
 pub(crate) enum News {
     Connected(ChainInfo),
     Update(Update),
-    Glimpsed(Vec<Glimpse>),
-    Voided(Vec<(DealId, ContractId)>),
-    Shaken(Vec<DealId>),
     Fetched(Vec<Contract>, Vec<Event>),
     Failed(ChainError),
-    Present { question: Question, time_ms: Result<u64, ChainError> },
-    Sent { lane: Lane, calls: Vec<Outgoing>, refusals: Result<Vec<Option<String>>, ChainError> },
-    Balances(Result<Vec<Amount>, ChainError>),
-    Surveyed(Result<Vec<Remnant>, ChainError>),
+    Present { question: Question, present: Result<Present, ChainError> },
+    Sent { lane: Lane, calls: Vec<Outgoing>, answers: Result<Vec<Sent>, ChainError> },
+    Balances(Result<Vec<Balance>, ChainError>),
+    Surveyed(Result<Vec<FoundDeal>, ChainError>),
 }
 
 /// One asking of the time, on behalf of the calls bound for one chain.
@@ -90,7 +85,7 @@ pub(crate) enum Request {
     Drain(bool),
     /// Takes up what a search of the chains has found. `is_complete` says that every chain answered.
     Recover {
-        remnants: Vec<Remnant>,
+        remnants: Vec<FoundDeal>,
         is_complete: bool,
     },
 }
@@ -162,7 +157,6 @@ pub(crate) enum Effect {
         address: String,
         call: PeerCall,
     },
-    CheckUntouched(DealId, Vec<(Slot, Contract)>),
     /// In this order.
     Prepare(DealId, Vec<(Slot, Contract)>),
     /// Each contract comes with the heights of the agent's calls to it.
@@ -180,11 +174,8 @@ pub(crate) enum Task {
     /// Follows it afresh, unless it lacks this checkpoint.
     Follow(Option<Checkpoint>),
     Fetch(Vec<Contract>),
-    Watch(Contract),
-    Brief(Contract, Preparation),
-    WantLock(Contract, bool),
+    Track(Tracked),
     Forget(Contract),
-    NoteDisclosed(Contract, Action),
     AskPresent(Question),
     Send {
         lane: Lane,

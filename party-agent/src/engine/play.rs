@@ -9,11 +9,12 @@ use earnest_proto::agent::v1::{Phase, Reference};
 use super::{
     book::Book,
     chains::{Chains, Slot, Timing},
-    funds, glimpses,
+    fees, funds,
     messages::{Effect, Purpose},
     outbox::{Gate, Queued},
-    reorgs,
+    standing,
     trade::{InFlight, Trade, Writing},
+    unconfirmed,
 };
 use crate::{
     Identity,
@@ -85,7 +86,7 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
             return book.set_phase(id, Phase::Active);
         }
         (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return book.set_phase(id, phase),
-        (Phase::Active, _) if deal.is_over(&timings) && !reorgs::has_false_history(chains, deal) => {
+        (Phase::Active, _) if deal.is_over(&timings) => {
             if (0..deal.history.states().len()).any(|contract| deal.is_left_to_other(contract, &timings)) {
                 deal.problem =
                     "the other party has not collected what fell to it; nothing there is yours".into();
@@ -101,7 +102,7 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
         (Phase::Rejected, _) if !deal.has_signed() && !has_expired => {}
         (Phase::Finished | Phase::Expired | Phase::Rejected, _) => return end(book, id, round),
         (Phase::Active, _) => {
-            reorgs::review_locks(book, id, &timings);
+            standing::review_locks(book, id, &timings);
             act(book, id, &timings, round);
         }
         _ => {}
@@ -112,8 +113,7 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
 /// Finishes a deal, once the chains that have fees have told what it cost.
 fn finish(book: &mut Book, id: DealId) {
     let Some(deal) = book.deals.get_mut(&id) else { return };
-    let has_fees =
-        |slot: Slot| book.chains[slot].info.as_ref().is_some_and(|info| info.fee_reserve > Amount::ZERO);
+    let has_fees = |slot: Slot| book.chains[slot].fees().is_some();
     let with_heights = |(slot, contract): (Slot, Contract)| {
         let own = deal
             .history
@@ -197,11 +197,16 @@ fn act(book: &mut Book, id: DealId, timings: &[Timing], round: &mut Round) {
     let remembered = player.memory;
     let mut moves = deal.with_view(timings, |view| player.moves(&deal.agreement.rules, view));
     deal.player = player;
-    moves.extend(glimpses::relays(deal, timings).into_iter().map(plain));
+    moves.extend(unconfirmed::relays(deal, timings).into_iter().map(plain));
     let mut launched = Vec::new();
     for chosen in moves {
         let is_momentous = chosen.duty.discloses || chosen.then_crash;
-        launched.extend(launch(deal, &book.identity, chosen, timings).map(|call| (is_momentous, call)));
+        launched.extend(
+            launch(deal, (&book.identity, &book.chains), chosen, timings).map(|call| (is_momentous, call)),
+        );
+    }
+    if deal.in_flight.is_empty() {
+        book.unaffordable.remove(&id);
     }
     deal.player.memory.disclosed = deal.disclosures();
     let must_save = deal.player.memory != remembered;
@@ -228,7 +233,7 @@ pub(crate) fn settle(book: &mut Book, id: DealId) -> Vec<String> {
     let mut contracts = Vec::new();
     for duty in wanted.into_iter().filter(|duty| duty.step == StepName::Settle) {
         contracts.push(rules.contract_name(duty.contract));
-        if let Some((slot, queued)) = launch(deal, &book.identity, plain(duty), &timings) {
+        if let Some((slot, queued)) = launch(deal, (&book.identity, &book.chains), plain(duty), &timings) {
             book.unsent += 1;
             book.chains[slot].outbox.push(queued);
         }
@@ -241,7 +246,12 @@ fn plain(duty: Duty) -> Move {
 }
 
 /// Makes a move ready for its chain's outbox, unless it is in flight already.
-fn launch(deal: &mut Trade, identity: &Identity, chosen: Move, timings: &[Timing]) -> Option<(Slot, Queued)> {
+fn launch(
+    deal: &mut Trade,
+    (identity, chains): (&Identity, &Chains),
+    chosen: Move,
+    timings: &[Timing],
+) -> Option<(Slot, Queued)> {
     let (duty, agreement) = (&chosen.duty, deal.agreement.clone());
     let (contract, action) = (duty.contract, duty.call.action);
     if deal.in_flight.iter().any(|flight| (flight.contract, flight.action) == (contract, action)) {
@@ -268,6 +278,10 @@ fn launch(deal: &mut Trade, identity: &Identity, chosen: Move, timings: &[Timing
     let call = Outgoing {
         deadline_ms: if is_late { u64::MAX } else { agreement.clock().end_of(duty.deadline) },
         is_open: deal.history.accepted(contract) > 0,
+        // Known only as it leaves.
+        is_disclosed: false,
+        saves: chains[slot].fees().map_or(Amount::ZERO, |_| fees::saves(deal, contract, action)),
+        set_aside: fees::set_aside(deal, chains, slot),
         contract: Contract { agreement, id: contract },
         call: chosen.duty.call,
         proof,
@@ -281,7 +295,7 @@ fn gate(deal: &Trade, chosen: &Move) -> Gate {
         matches!(deviation, Deviation::Late(_) | Deviation::Stall(_) | Deviation::Random(_))
     };
     let is_overheard = || deal.agreement.rules.is_soft(duty.contract) && !deal.overheard.is_empty();
-    let is_unseen = || !glimpses::is_shown(deal, action) && !is_overheard();
+    let is_unseen = || !unconfirmed::is_shown(deal, action) && !is_overheard();
     match action {
         _ if duty.needs_reach() => Gate::Disclosure,
         _ if deal.player.deviations().iter().any(toys_with_time) => Gate::Open,
@@ -300,7 +314,7 @@ fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
     let has_proof = !call.signers.is_empty() || matches!(call.action, Action::Reveal { .. });
     let mut proof = if has_proof { deal.history.known_proof(call) } else { Proof::default() };
     if let Some(seen) =
-        glimpses::proof_for(deal, call).filter(|seen| seen.signatures.len() > proof.signatures.len())
+        unconfirmed::proof_for(deal, call).filter(|seen| seen.signatures.len() > proof.signatures.len())
     {
         proof = seen.clone();
     }

@@ -3,12 +3,11 @@
 //! Each contract's recipient hands its sender something without which the sender cannot lock. The agent stores that,
 //! and what its own chain's client wants kept, with the deal. It understands neither.
 
-use earnest_core::{ContractId, DealId};
+use earnest_core::ContractId;
 use earnest_link::{Contract, Preparation};
 use earnest_proto::peer::v1::Handover;
 
 use super::{
-    book::Book,
     chains::{Chains, Slot},
     trade::Trade,
 };
@@ -18,11 +17,14 @@ fn is_sender(deal: &Trade, contract: ContractId) -> bool {
     deal.agreement.rules.legs().iter().any(|leg| leg.contract == contract && leg.from == deal.me)
 }
 
-/// The contracts that need preparing. The agent's own asset comes first, since it needs the larger coins.
+fn is_soft(deal: &Trade, contract: ContractId) -> bool {
+    deal.link_of(contract).is_some_and(|link| link.is_soft)
+}
+
+/// The contracts in the order in which they are prepared. The agent's own asset comes first, since it needs the
+/// larger coins.
 pub(crate) fn contracts(deal: &Trade) -> Vec<(Slot, Contract)> {
-    let is_soft =
-        |(_, contract): &(Slot, Contract)| deal.link_of(contract.id).is_some_and(|link| link.is_soft);
-    let mut contracts: Vec<_> = deal.contracts().filter(is_soft).collect();
+    let mut contracts: Vec<_> = deal.contracts().collect();
     contracts.sort_by_key(|(_, contract)| !is_sender(deal, contract.id));
     contracts
 }
@@ -38,6 +40,9 @@ fn of_contract(deal: &mut Trade, contract: ContractId) -> &mut Preparation {
 /// Takes what the agent's own clients have prepared.
 pub(crate) fn keep(deal: &mut Trade, prepared: Vec<(ContractId, Preparation)>) {
     for (contract, own) in prepared {
+        if !is_soft(deal, contract) {
+            continue;
+        }
         let is_recipient = !is_sender(deal, contract);
         let stored = of_contract(deal, contract);
         stored.kept = own.kept;
@@ -57,26 +62,16 @@ pub(crate) fn handovers(deal: &Trade) -> Vec<Handover> {
 /// Takes what came with the other party's signature, unless the agent could not lock with it.
 pub(crate) fn take(deal: &mut Trade, chains: &Chains, handovers: &[Handover]) -> Result<(), Refusal> {
     for (slot, contract) in contracts(deal) {
-        if is_sender(deal, contract.id) {
+        if is_soft(deal, contract.id) && is_sender(deal, contract.id) {
             let given = handovers.iter().find(|handover| handover.contract as usize == contract.id);
             let (content, chain) = (given.map_or(&[][..], |handover| &handover.content), &chains[slot]);
             let unfit = |why: earnest_link::ChainError| Refusal::Unfit {
                 chain: chain.name.clone(),
                 why: why.to_string(),
             };
-            chain.fit.check_handover(&contract, content).map_err(unfit)?;
+            chain.rules.check_handover(&contract, content).map_err(unfit)?;
             of_contract(deal, contract.id).handover = content.into();
         }
     }
     Ok(())
-}
-
-/// Notes the contracts that the agent's own lock can no longer reach.
-pub(crate) fn hear_voided(book: &mut Book, contracts: Vec<(DealId, ContractId)>) {
-    for (id, contract) in contracts {
-        if let Some(deal) = book.deals.get_mut(&id).filter(|deal| !deal.voided.contains(contract)) {
-            deal.voided = deal.voided.with(contract);
-            book.touch(id);
-        }
-    }
 }

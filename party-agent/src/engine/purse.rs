@@ -3,11 +3,14 @@
 use std::collections::HashMap;
 
 use earnest_core::Amount;
+use earnest_link::Balance;
 
 #[derive(Clone, Copy, Debug, Default)]
 struct Account {
-    /// As last read from the chain.
+    /// As last read from the chain, less the payments that were on their way.
     balance: u128,
+    /// Where money comes in whole coins, those that nothing held then.
+    loose: u128,
     /// What signed deals may still call for.
     reserved: u128,
     /// What has left the account, and may not have been deducted from `balance`.
@@ -20,6 +23,8 @@ struct Account {
 pub(crate) struct Purse {
     /// By symbol.
     accounts: HashMap<String, Account>,
+    /// The part of the coin that is reserved for fees.
+    pub(crate) for_fees: u128,
     /// The head at which the balances were last read.
     read_at: Option<u64>,
     /// The head at which the reading under way began.
@@ -39,7 +44,9 @@ impl Purse {
     }
 
     pub(crate) fn free(&self, symbol: &str) -> Amount {
-        self.amount(symbol, |own| own.balance.saturating_sub(own.reserved).saturating_sub(own.spent))
+        self.amount(symbol, |own| {
+            own.balance.saturating_sub(own.reserved).saturating_sub(own.spent).min(own.loose)
+        })
     }
 
     /// As last read, with what is set aside.
@@ -88,11 +95,12 @@ impl Purse {
 
     /// All that was seen spent before the question is in the answer. What was seen since may be too, and is then
     /// counted twice until the next reading, which errs on the safe side.
-    pub(crate) fn end_reading<'a>(&mut self, balances: impl Iterator<Item = (&'a str, Amount)>) {
+    pub(crate) fn end_reading<'a>(&mut self, balances: impl Iterator<Item = (&'a str, Balance)>) {
         self.read_at = self.reading_at.take();
         for (symbol, balance) in balances {
             self.change(symbol, |own| {
-                own.balance = balance.units();
+                own.balance = balance.total.units().saturating_sub(balance.leaving.units());
+                own.loose = balance.total.units().saturating_sub(balance.held.units());
                 own.spent = own.spent.saturating_sub(std::mem::take(&mut own.spent_before_reading));
             });
         }

@@ -7,7 +7,7 @@ use std::{
 };
 
 use earnest_core::{Agreement, DealId, fold_name, sign_terms};
-use earnest_link::{ChainError, ChainInfo, Checkpoint, Remnant};
+use earnest_link::{ChainError, ChainInfo, Checkpoint, FoundDeal};
 use earnest_proto::agent::v1::Phase;
 use indexmap::IndexMap;
 
@@ -86,7 +86,7 @@ fn insert_resumed(book: &mut Book, mut deal: Trade, forget: &[String]) {
     book.deals.insert(id, Box::new(deal));
     book.count_exposure(id);
     book.await_deposit(id);
-    book.watch(id);
+    book.track(id);
     given_up.into_iter().for_each(|chain| forget_in(book, id, chain));
 }
 
@@ -285,10 +285,10 @@ impl Survey {
         };
     }
 
-    /// Takes a chain's new head. A node that later lacks `landmark` has lost something that the agent relies on.
-    pub(crate) fn heard_block(&mut self, book: &mut Book, slot: Slot, landmark: Option<(u64, [u8; 32])>) {
+    /// Takes a chain's new head. A node that later lacks `block` has lost something that the agent relies on.
+    pub(crate) fn heard_block(&mut self, book: &mut Book, slot: Slot, block: Option<(u64, [u8; 32])>) {
         let own = &mut self.chains[slot.0];
-        own.unwritten = landmark.or(own.unwritten);
+        own.unwritten = block.or(own.unwritten);
         if matches!(own.progress, Progress::Wanted { from_ms } if from_ms <= book.now_ms) {
             (own.progress, own.asked_ms) = (Progress::Asked { again: false }, book.now_ms);
             book.ask(slot, Task::Survey { after: own.after, known: known_deals(book) });
@@ -312,7 +312,7 @@ impl Survey {
         &mut self,
         book: &mut Book,
         slot: Slot,
-        found: Result<Vec<Remnant>, ChainError>,
+        found: Result<Vec<FoundDeal>, ChainError>,
     ) {
         let own = &mut self.chains[slot.0];
         own.progress = match (&found, own.progress) {
@@ -322,7 +322,7 @@ impl Survey {
         };
         own.failure = found.as_ref().err().cloned();
         let strays_before = self.strays(book).count();
-        let is_new = |remnant: &Remnant| !self.ended_meanwhile.contains(&remnant.deal);
+        let is_new = |remnant: &FoundDeal| !self.ended_meanwhile.contains(&remnant.deal);
         for remnant in found.into_iter().flatten().filter(is_new) {
             self.played.extend(remnant.has_played.then_some(remnant.deal));
             self.funded.extend(remnant.holds_money.then_some(remnant.deal));
@@ -346,11 +346,11 @@ impl Survey {
         &mut self,
         book: &mut Book,
         ticket: Ticket,
-        remnants: Vec<Remnant>,
+        remnants: Vec<FoundDeal>,
         is_complete: bool,
     ) {
         // In the order in which the chains gave them, which is that of their deadlines where it matters.
-        let mut by_deal: IndexMap<DealId, Vec<Remnant>> = IndexMap::new();
+        let mut by_deal: IndexMap<DealId, Vec<FoundDeal>> = IndexMap::new();
         for remnant in remnants.into_iter().filter(|remnant| !is_signed(book, remnant.deal)) {
             by_deal.entry(remnant.deal).or_default().push(remnant);
         }
@@ -362,7 +362,7 @@ impl Survey {
             let Some(deal) = terms.and_then(|terms| take_up(book, terms)) else {
                 recovered
                     .to_salvage
-                    .push((id, remnants.iter().flat_map(|remnant| remnant.secrets.clone()).collect()));
+                    .push((id, remnants.iter().flat_map(|remnant| remnant.clues.secrets.clone()).collect()));
                 continue;
             };
             records.push((record::encode(&deal), deal.agreement.hashlocks.clone()));

@@ -6,7 +6,7 @@ use earnest_core::{
     Action, Agreement, Amount, Call, ContractId, Disclosed, Duty, Envelope, History, Party, Player, Set,
     Sight, Signers, View, is_terms_signature,
 };
-use earnest_link::{Contract, Glimpse, Preparation};
+use earnest_link::{Contract, Preparation, UnconfirmedCall};
 use earnest_proto::{
     agent::v1::{Phase, Reference},
     deal::v1::Signature,
@@ -72,7 +72,7 @@ pub(crate) struct Trade {
     /// Secrets seen in blocks that are not yet confirmed, each with its key.
     pub(crate) overheard: Vec<(usize, [u8; 32])>,
     /// Hashkeys and votes seen in such blocks.
-    pub(crate) glimpses: Vec<Glimpse>,
+    pub(crate) unconfirmed: Vec<UnconfirmedCall>,
     /// Those of its own that some node has taken.
     pub(crate) delivered: Vec<Action>,
     /// Of what the player has chosen to disclose, that which may have left the process. Play goes by this alone, so
@@ -143,6 +143,13 @@ pub(crate) struct Reservation {
     pub(crate) amount: Amount,
 }
 
+impl Reservation {
+    /// The part of it that is for fees.
+    pub(crate) fn for_fees(&self) -> u128 {
+        if self.action == Action::Settle { self.amount.units() } else { 0 }
+    }
+}
+
 /// How a deal was added to the totals of what is locked, so that it leaves them alike whatever has changed since.
 #[derive(Clone, Copy)]
 pub(crate) struct Counted {
@@ -180,7 +187,7 @@ impl Trade {
             load: None,
             counted: None,
             overheard: Vec::new(),
-            glimpses: Vec::new(),
+            unconfirmed: Vec::new(),
             delivered: Vec::new(),
             sent_out: Disclosed::default(),
             giving_up: None,
@@ -199,7 +206,7 @@ impl Trade {
         for chain in self.agreement.rules.chains_of(self.me) {
             match chains.find(self.chain_name(chain)) {
                 Some(slot) => {
-                    let is_soft = chains[slot].fit.has_soft_deadlines
+                    let is_soft = chains[slot].habits.has_soft_deadlines
                         && self.agreement.rules.deal().soft_chains().contains(chain);
                     self.links.push(Link { chain, slot, is_synced, is_soft, timer_ms: None });
                 }

@@ -86,7 +86,7 @@ fn bind(book: &Book, rules: &Rules, start_in_ms: u64) -> Result<(Vec<ChainBindin
     let (mut bindings, mut annexes) = (Vec::new(), Vec::new());
     for &slot in &slots {
         let (chain, info) = (&book.chains[slot], book.chains[slot].usable(present_ms)?);
-        let needed = chain.fit.annexes(rules);
+        let needed = chain.rules.annexes(rules);
         annexes.extend(
             needed.map_err(|why| Refusal::Unfit { chain: chain.name.clone(), why: why.to_string() })?,
         );

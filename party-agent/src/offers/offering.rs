@@ -139,7 +139,7 @@ impl Offering {
             deal.problem = problem;
         }
         if !was_signed && deal.signatures[party].is_some() && !deal.preparations.is_empty() {
-            book.watch(id);
+            book.track(id);
         }
         if !is_settled {
             self.retries.insert((book.now_ms.saturating_add(attempt.pause_ms), id, party));

@@ -5,7 +5,7 @@
 use std::{cmp::Ordering, collections::BTreeMap};
 
 use earnest_core::{Amount, ContractId, DealId, Decimal, Deviation, Player, sign_terms};
-use earnest_link::{ChainError, Contract, Preparation};
+use earnest_link::{Balance, ChainError, Contract, Preparation};
 use earnest_proto::agent::v1::{Phase, Play};
 
 use super::{unbacked, vet::vet};
@@ -152,12 +152,13 @@ impl Signing {
             Spending::Signature(_) | Spending::Payment(..) if book.is_surveying => {
                 self.unfunded.push((spending, heights))
             }
-            // No compliant party calls a contract before all have signed, and looking for a call from long ago
-            // would keep some chains from telling of the live deals.
-            Spending::Signature(id) => {
-                let contracts = book.deal(id).map_or(Vec::new(), |deal| deal.contracts().collect());
-                book.effects.push(Effect::CheckUntouched(id, contracts));
-            }
+            Spending::Signature(id) => match unprepared(book, id) {
+                Ok(contracts) => {
+                    self.attempts.entry(id).and_modify(|attempt| attempt.prepared = contracts.clone());
+                    book.effects.push(Effect::Prepare(id, contracts));
+                }
+                Err(refusal) => self.end(id, Err(refusal)),
+            },
             Spending::Payment(ticket, payment) => {
                 let set_aside = book.check_recovered().and_then(|()| {
                     funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount)
@@ -183,7 +184,7 @@ impl Signing {
         &mut self,
         book: &mut Book,
         slot: Slot,
-        balances: Result<Vec<Amount>, ChainError>,
+        balances: Result<Vec<Balance>, ChainError>,
     ) {
         let chain = &mut book.chains[slot];
         let failure = balances.as_ref().err().map(|error| chain.unavailable(error));
@@ -205,29 +206,6 @@ impl Signing {
     pub(crate) fn go_on(&mut self, book: &mut Book) {
         for (spending, heights) in std::mem::take(&mut self.unfunded) {
             self.fund(book, spending, heights);
-        }
-    }
-
-    pub(crate) fn heard_untouched(
-        &mut self,
-        book: &mut Book,
-        id: DealId,
-        result: Result<(), (Slot, Option<ChainError>)>,
-    ) {
-        let checked = result.map_err(|(slot, error)| match (&book.chains[slot], error) {
-            (chain, Some(error)) => chain.unavailable(error),
-            (chain, None) => Refusal::Unfit {
-                chain: chain.name.clone(),
-                why: "their contract has been called already".into(),
-            },
-        });
-        match checked.and_then(|()| unprepared(book, id)) {
-            Ok(contracts) if contracts.is_empty() => self.conclude(book, id, Ok(())),
-            Ok(contracts) => {
-                self.attempts.entry(id).and_modify(|attempt| attempt.prepared = contracts.clone());
-                book.effects.push(Effect::Prepare(id, contracts));
-            }
-            Err(refusal) => self.end(id, Err(refusal)),
         }
     }
 
@@ -317,7 +295,7 @@ impl Signing {
 /// The contracts that their chains must prepare, unless the deal would be refused in any case.
 fn unprepared(book: &mut Book, id: DealId) -> Result<Vec<(Slot, Contract)>, Refusal> {
     let contracts = preparations::contracts(book.deal(id)?);
-    if !contracts.is_empty() {
+    if contracts.iter().any(|(slot, _)| book.chains[*slot].fees().is_some()) {
         vet(book, book.deal(id)?)?;
         unbacked::make_way_for(book, id)?;
         funds::check(book.deal(id)?, &book.chains)?;
@@ -358,7 +336,7 @@ fn commit(book: &mut Book, id: DealId, intent: Intent) -> Result<[u8; 64], Refus
     deal.signatures[deal.me] = None;
     deal.phase = Phase::Offered;
     book.count_exposure(id);
-    book.watch(id);
+    book.track(id);
     book.write(change, Purpose::Signature(id));
     Ok(signature)
 }

@@ -78,5 +78,5 @@ fn check_chain(book: &Book, deal: &Trade, link: &Link, info: &ChainInfo) -> Resu
             return Err(unfit(format!("it has no {} or no {coin} as the terms describe them", asset.symbol)));
         }
     }
-    own.fit.supports(terms, link.chain).map_err(|error| unfit(error.to_string()))
+    own.rules.supports(terms, link.chain).map_err(|error| unfit(error.to_string()))
 }

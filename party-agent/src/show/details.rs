@@ -160,7 +160,6 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
         text: snapshot.in_own_names(&moment.text),
     });
     let units = rules.chains_of(deal.me).into_iter().map(|chain| &rules.deal().chains[chain]);
-    let undone = snapshot.is_shaken.then(|| "a reorg has undone some of this".to_owned());
     let (next, next_by_ms) = next(snapshot, history.rules());
     api::Details {
         summary: Some(snapshot.summary()),
@@ -171,7 +170,7 @@ pub(crate) fn details(snapshot: &Snapshot) -> api::Details {
         signers: (0..terms.keys.len()).map(signer).collect(),
         legs: legs(deal),
         worst_case: Some(worst_case(deal)),
-        money: named(money(&history, &deal.unread_chains()).into_iter().chain(undone).collect()),
+        money: named(money(&history, &deal.unread_chains())),
         next: snapshot.in_own_names(&next),
         next_by_ms,
         premium_reasons: named(premium_reasons(&history, deal.me)),

@@ -8,7 +8,12 @@ use std::{
 use earnest_core::{Amount, Deal, History, Party, Rules, fold_name};
 use earnest_proto::agent::v1 as api;
 
-use crate::engine::{book::Book, chains::Timing, reorgs, trade::Trade};
+use crate::engine::{
+    book::Book,
+    chains::Timing,
+    fees::{charges, total},
+    trade::Trade,
+};
 
 /// Stands before and after a party's number, in place of its name. No name in a deal is shown as it came.
 const MARK: char = '\u{e000}';
@@ -40,8 +45,6 @@ pub(crate) struct Snapshot {
     pub(crate) present_ms: u64,
     /// Why one of its chains cannot be used, if any cannot.
     pub(crate) chain_problem: Option<String>,
-    /// Whether a reorg has undone some of its history.
-    pub(crate) is_shaken: bool,
     /// For each of the deal's chains.
     pub(crate) demands: Vec<Demands>,
     /// For each party, the configuration's name for its key.
@@ -57,13 +60,9 @@ impl Snapshot {
         let demands = |place: usize| {
             let own = &book.chains[book.chains.find(deal.chain_name(place))?];
             let info = own.info.as_ref()?;
-            let here = terms
-                .rules
-                .contracts_of(deal.me)
-                .iter()
-                .filter(|&&id| terms.rules.sites()[id].chain == place);
-            let fees =
-                Amount::checked_sum(here.map(|&id| own.fees_for(terms, id, deal.me))).unwrap_or(Amount::MAX);
+            let here = charges(&deal, &book.chains)
+                .filter(|charge| terms.rules.sites()[charge.contract].chain == place);
+            let fees = total(here.map(|charge| charge.reserve()));
             let (least_delta_ms, block_interval_ms) =
                 (info.known.least_delta_ms, info.known.block_interval_ms);
             Some(Demands { least_delta_ms, block_interval_ms, fees })
@@ -75,7 +74,6 @@ impl Snapshot {
         Self {
             timings: deal.timings(&book.chains, book.now_ms),
             chain_problem: problems.last(),
-            is_shaken: reorgs::has_false_history(&book.chains, &deal),
             demands: (0..terms.rules.deal().chains.len())
                 .map(|place| demands(place).unwrap_or_default())
                 .collect(),

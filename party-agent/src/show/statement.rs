@@ -139,7 +139,6 @@ mod tests {
             timings: Vec::new(),
             present_ms: 0,
             chain_problem: None,
-            is_shaken: false,
             demands: vec![Demands::default(); chains],
             known_as: vec![None; parties],
         };

@@ -7,7 +7,7 @@ use std::{
 
 use earnest_chain_node::{AssetEntry, BalanceEntry, Embedded, GenesisFile};
 use earnest_core::{Amount, DealId, Decimal};
-use earnest_link::{ChainError, ChainInfo, Contract, Event, Remnant, codec, search::Search};
+use earnest_link::{ChainError, ChainInfo, Contract, Event, FoundDeal, Sent, codec, search::Search};
 use earnest_proto::{ContractAddress, ledger::v1 as wire};
 
 use super::disk::{SimDisk, Survivors};
@@ -127,9 +127,9 @@ impl SimChain {
         &self,
         transactions: Vec<wire::Transaction>,
         now_ms: u64,
-    ) -> Result<Vec<Option<String>>, ChainError> {
+    ) -> Result<Vec<Sent>, ChainError> {
         let admissions = self.node.as_ref().ok_or_else(down)?.submit(transactions, now_ms).unwrap();
-        Ok(admissions.iter().map(codec::refusal).collect())
+        Ok(admissions.iter().map(codec::sent).collect())
     }
 
     /// The latest height as the agent is told it.
@@ -182,12 +182,12 @@ impl SimChain {
             .collect())
     }
 
-    /// As [`earnest_link::Chain::deals`].
+    /// As [`earnest_link::Recovery::find`].
     pub(super) fn deals(
         &self,
         after: Option<u64>,
         known: &HashSet<DealId>,
-    ) -> Result<Vec<Remnant>, ChainError> {
+    ) -> Result<Vec<FoundDeal>, ChainError> {
         let (shown, node, mut search) =
             (self.shown_height()?, self.node.as_ref().ok_or_else(down)?, Search::default());
         self.shown(after, shown)

@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use earnest_core::{Action, ContractId, DealId};
-use earnest_link::{ChainError, Contract, Outgoing, Preparation, codec};
+use earnest_link::{
+    ChainError, Contract, NotSent, Outgoing, Preparation, Present, Sent, Standing, Update, codec,
+};
 use earnest_proto::open_terms;
 use rand::{Rng, rngs::SmallRng};
 
@@ -17,8 +19,7 @@ use super::{
 use crate::{
     Config, Identity,
     engine::{
-        chains::{ChainState, Slot},
-        fit::Fit,
+        chains::Slot,
         messages::{Effect, Errand, Input, News, PeerCall, Reply, Request, Task, Ticket},
     },
     machine::{Machine, Setup},
@@ -81,8 +82,8 @@ pub(super) struct Process {
     streams: Vec<Stream>,
     /// The contracts that each chain's client looks after.
     pub(super) watched: [Vec<Contract>; 2],
-    /// The deals that each chain's client has told of as shaken.
-    shaken: [Vec<DealId>; 2],
+    /// The deals that each chain's client has told of as hit by a reorg.
+    reorged: [Vec<DealId>; 2],
     /// Inputs that are on their way, each with when it comes by that clock.
     arriving: VecDeque<(u64, Input)>,
     tickets: u64,
@@ -99,9 +100,9 @@ impl Process {
         chains: &[SimChain],
     ) -> Self {
         let state = |chain: &SimChain| {
-            let mut fit = Fit::default();
-            fit.has_soft_deadlines = chain.is_soft;
-            ChainState::new(chain.info.known.name.clone(), 2048, fit)
+            let mut state = crate::samples::chain(&chain.info.known.name, identity);
+            state.habits.has_soft_deadlines = chain.is_soft;
+            state
         };
         let (writer, stored) = Writer::open(Box::new(disk.clone())).expect("the store opens after any fault");
         let setup = Setup {
@@ -125,7 +126,7 @@ impl Process {
             clock_ms: 0,
             streams,
             watched: Default::default(),
-            shaken: Default::default(),
+            reorged: Default::default(),
             arriving: VecDeque::new(),
             tickets: 0,
             replies: BTreeMap::new(),
@@ -187,9 +188,11 @@ impl Process {
         let is_hit = around.links[place].is_reorganised && around.chains[place].is_soft;
         let watched = self.watched[place].iter().filter(|_| is_hit);
         let deals: Vec<DealId> = watched.map(|contract| contract.agreement.id()).collect();
-        if deals != self.shaken[place] {
-            self.machine.handle(self.clock_ms, Input::Chain(Slot(place), News::Shaken(deals.clone())));
-            self.shaken[place] = deals;
+        if deals != self.reorged[place] {
+            let standing = Some(Standing { reorged: deals.clone(), ..Standing::default() });
+            let news = News::Update(Update { standing, ..Update::default() });
+            self.machine.handle(self.clock_ms, Input::Chain(Slot(place), news));
+            self.reorged[place] = deals;
         }
     }
 
@@ -204,10 +207,11 @@ impl Process {
             Effect::Write(change, purpose) => self.writer.push(change, purpose),
             Effect::Chain(slot, task) => self.ask_node(slot, task, around),
             Effect::Peer { errand, call, .. } => around.peer_calls.push((errand, call)),
-            Effect::CheckUntouched(id, _) => self.tell(Input::Untouched(id, Ok(())), 0),
             Effect::Prepare(id, contracts) => {
                 let prepared = contracts.iter().map(|(_, contract)| (contract.id, Preparation::default()));
-                self.tell(Input::Prepared(id, Ok(prepared.collect())), around.rng.random_range(0..3) * 100);
+                let is_built = contracts.iter().any(|(slot, _)| around.chains[slot.0].is_soft);
+                let delay_ms = if is_built { around.rng.random_range(0..3) * 100 } else { 0 };
+                self.tell(Input::Prepared(id, Ok(prepared.collect())), delay_ms);
             }
             Effect::LookUpHashlocks(ticket, hashlocks) => {
                 let is_used = self.writer.reader().read(|read| tables::is_any_used(read, &hashlocks));
@@ -222,6 +226,10 @@ impl Process {
                 around.trace.note(phase.as_str_name(), format_args!("{id:.6}"))
             }
         }
+    }
+
+    fn forget(&mut self, slot: Slot, gone: &Contract) {
+        self.watched[slot.0].retain(|own| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id));
     }
 
     fn ask_node(&mut self, slot: Slot, task: Task, around: &mut Surroundings<'_>) {
@@ -240,29 +248,31 @@ impl Process {
                 return;
             }
             Task::Fetch(contracts) => return self.streams[slot.0].wanted.extend(contracts),
-            Task::Watch(contract) => return self.watched[slot.0].push(contract),
-            Task::Forget(gone) => {
-                let is_other =
-                    |own: &Contract| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id);
-                return self.watched[slot.0].retain(is_other);
+            Task::Track(tracked) => {
+                self.forget(slot, &tracked.contract);
+                return self.watched[slot.0].push(tracked.contract);
             }
-            Task::Brief(..) | Task::WantLock(..) | Task::NoteDisclosed(..) => return,
+            Task::Forget(gone) => return self.forget(slot, &gone),
             Task::AskPresent(question) if link.tells_no_time => {
-                News::Present { question, time_ms: Err(ChainError::Silent) }
+                News::Present { question, present: Err(ChainError::Silent) }
             }
             Task::AskPresent(question) => News::Present {
                 question,
-                time_ms: admitted.and(chain.shown_height()).map(|height| height * BLOCK_MS),
+                present: admitted
+                    .and(chain.shown_height())
+                    .map(|height| Present { time_ms: height * BLOCK_MS, ..Present::default() }),
             },
-            Task::ReadBalances { .. } => News::Balances(admitted.and_then(|()| chain.balances())),
+            Task::ReadBalances { .. } => News::Balances(
+                admitted.and_then(|()| chain.balances()).map(|all| all.into_iter().map(Into::into).collect()),
+            ),
             Task::Survey { after, known } => {
                 News::Surveyed(admitted.and_then(|()| chain.deals(after, &known)))
             }
             Task::Send { lane, calls, .. } if link.refuses_fees => {
-                News::Sent { refusals: Ok(vec![Some("fee too low".into()); calls.len()]), lane, calls }
+                News::Sent { answers: Ok(vec![Err(NotSent::FeeTooHigh); calls.len()]), lane, calls }
             }
             Task::Send { lane, calls, .. } => {
-                News::Sent { refusals: admitted.and_then(|()| self.send(slot, &calls, around)), lane, calls }
+                News::Sent { answers: admitted.and_then(|()| self.send(slot, &calls, around)), lane, calls }
             }
         };
         self.tell(Input::Chain(slot, news), delay_ms);
@@ -273,17 +283,12 @@ impl Process {
         slot: Slot,
         calls: &[Outgoing],
         around: &mut Surroundings<'_>,
-    ) -> Result<Vec<Option<String>>, ChainError> {
+    ) -> Result<Vec<Sent>, ChainError> {
         let (chain, link, key) =
             (&around.chains[slot.0], around.links[slot.0], self.machine.book.identity.signing_key());
         let mut transactions = Vec::new();
         around.sent.extend_from_slice(calls);
         for call in calls {
-            let is_shaken = self.shaken.iter().any(|deals| deals.contains(&call.contract.agreement.id()));
-            assert!(
-                !is_shaken || call.call.action.funds().is_none(),
-                "it locks on a history that was undone"
-            );
             around.trace.note(
                 "send",
                 format_args!(
@@ -302,7 +307,7 @@ impl Process {
             chain.shown_height()?;
             let pool = |(call, transaction): (&Outgoing, _)| {
                 if soft::is_too_late(call, chain) {
-                    return Some("its deadline has passed or is too near".into());
+                    return Err(NotSent::TooLate);
                 }
                 // The inclusion bound is the promise that a first reveal is not stranded.
                 let is_first_reveal =
@@ -313,7 +318,7 @@ impl Process {
                     transactions: vec![transaction],
                     lock: call.call.action.funds().map(|_| (call.contract.agreement.id(), call.contract.id)),
                 });
-                None
+                Ok(())
             };
             return Ok(calls.iter().zip(transactions).map(pool).collect());
         }
@@ -328,6 +333,6 @@ impl Process {
                 lock: None,
             });
         }
-        if around.rng.random_bool(0.5) { Err(ChainError::Silent) } else { Ok(vec![None; calls.len()]) }
+        if around.rng.random_bool(0.5) { Err(ChainError::Silent) } else { Ok(vec![Ok(()); calls.len()]) }
     }
 }

@@ -6,7 +6,7 @@ use earnest_core::{
     Action, Agreement, Amount, Call, ContractId, Deviation, Envelope, History, Party, Player, Proof, Set,
     Sight, Signers, StepName, View, sha256, sign_terms,
 };
-use earnest_link::{Contract, Glimpse, Outgoing, codec};
+use earnest_link::{Contract, Outgoing, UnconfirmedCall, codec};
 use earnest_proto::{deal::v1::Signature, ledger::v1 as wire};
 use ed25519_dalek::SigningKey;
 use rand::{Rng, rngs::SmallRng, seq::IndexedRandom};
@@ -142,7 +142,7 @@ impl Rivals {
         is_replacing: [bool; 2],
         rng: &mut SmallRng,
         trace: &mut Trace,
-    ) -> Vec<(usize, Glimpse)> {
+    ) -> Vec<(usize, UnconfirmedCall)> {
         let (rules, clock, now_ms) = (self.agreement.rules.clone(), self.agreement.clock(), trace.now_ms);
         let sight = |(contract, state)| {
             let next_ms = (self.chain_of(contract, chains).height() + 1) * BLOCK_MS;
@@ -206,17 +206,12 @@ impl Rivals {
                 if self.temper != Temper::Fair {
                     self.sent_ms.insert((contract, call.action), u64::MAX - BLOCK_MS);
                 }
-                replaced.push((place, Glimpse::new(self.agreement.id(), contract, call, proof)));
+                replaced.push((place, UnconfirmedCall { deal: self.agreement.id(), contract, call, proof }));
                 continue;
             }
             let is_open = self.history.accepted(contract) > 0;
-            let call = Outgoing {
-                contract: Contract { agreement: self.agreement.clone(), id: contract },
-                call,
-                proof,
-                deadline_ms: 0,
-                is_open,
-            };
+            let address = Contract { agreement: self.agreement.clone(), id: contract };
+            let call = Outgoing { is_open, ..Outgoing::optional(address, call, proof) };
             let body = codec::call_body(&self.agreement.keys[sender], &call, u64::MAX, rng.random());
             self.chain_of(contract, chains).submit(vec![body.sign(&known.keys[sender])], now_ms).unwrap();
         }

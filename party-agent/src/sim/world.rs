@@ -1,7 +1,7 @@
 //! One run: moves time on, strikes the mishaps, and does what an operator would.
 
 use earnest_core::{Amount, sha256};
-use earnest_link::{Glimpse, Remnant, Update};
+use earnest_link::{FoundDeal, Standing, UnconfirmedCall, Update};
 use earnest_proto::ContractAddress;
 use ed25519_dalek::SigningKey;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
@@ -277,11 +277,12 @@ impl World {
             &mut self.rng,
             &mut self.trace,
         );
-        process.tell(Input::Chain(Slot(place), News::Voided(voided)), 0);
+        let standing = Some(Standing { voided, ..Standing::default() });
+        process.tell(Input::Chain(Slot(place), News::Update(Update { standing, ..Update::default() })), 0);
     }
 
     /// Tells the agent of a call in a block that will be replaced, if it is there to hear of it.
-    fn show_unconfirmed(&mut self, place: usize, glimpse: Glimpse) {
+    fn show_unconfirmed(&mut self, place: usize, glimpse: UnconfirmedCall) {
         let hears = self.hears(place);
         let Some(process) = self.process.as_mut().filter(|_| hears) else { return };
         self.trace.note(
@@ -290,10 +291,11 @@ impl World {
         );
         let overheard =
             glimpse.proof.secret.first_chunk().map(|secret| (glimpse.deal, *secret)).into_iter().collect();
-        process.tell(Input::Chain(Slot(place), News::Update(Update { overheard, ..Update::default() })), 0);
-        if !glimpse.call.signers.is_empty() {
-            process.tell(Input::Chain(Slot(place), News::Glimpsed(vec![glimpse])), 0);
-        }
+        let unconfirmed = Vec::from_iter(Some(glimpse).filter(|seen| !seen.call.signers.is_empty()));
+        process.tell(
+            Input::Chain(Slot(place), News::Update(Update { overheard, unconfirmed, ..Update::default() })),
+            0,
+        );
     }
 
     fn show_rivals(&mut self) {
@@ -425,8 +427,8 @@ fn recover_if_told(process: &mut Process, chains: &[SimChain], trace: &mut Trace
     let found: Vec<_> = chains.iter().map(|chain| chain.deals(None, &known)).collect();
     let is_complete = found.iter().all(Result::is_ok);
     // On a chain that keeps no terms, a rival can leave what looks like the agent's play under any deal's id.
-    let forged = |found: &Remnant| Remnant::new(found.deal, Vec::new(), true);
-    let forged: Vec<Remnant> =
+    let forged = |found: &FoundDeal| FoundDeal::played(found.deal, Vec::new(), true);
+    let forged: Vec<FoundDeal> =
         found.iter().flatten().flatten().filter(|found| found.terms.is_some()).map(forged).collect();
     process.ask(Request::Recover {
         remnants: found.into_iter().flatten().flatten().chain(forged).collect(),

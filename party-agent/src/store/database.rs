@@ -8,7 +8,9 @@ use std::{
     sync::{Arc, PoisonError, RwLock},
 };
 
+use earnest_link::Changes;
 use redb::{Database, ReadTransaction, ReadableDatabase, StorageBackend, backends::InMemoryBackend};
+use tokio::sync::oneshot;
 
 use super::tables::{self, Change, Stored};
 use crate::{
@@ -55,6 +57,8 @@ pub(crate) struct Writer {
     disk: Box<dyn Disk>,
     reader: Reader,
     queue: Vec<(Change, Purpose)>,
+    /// Whoever waits for the notes in the queue. Each is told, or else dropped, after the next try.
+    noted: Vec<oneshot::Sender<()>>,
     /// Why writes are failing, while they are.
     trouble: Option<String>,
 }
@@ -79,7 +83,13 @@ impl Writer {
             Err(error) => return Err(error),
         };
         Ok((
-            Self { disk, reader: Reader(Arc::new(RwLock::new(database))), queue: Vec::new(), trouble },
+            Self {
+                disk,
+                reader: Reader(Arc::new(RwLock::new(database))),
+                queue: Vec::new(),
+                noted: Vec::new(),
+                trouble,
+            },
             stored,
         ))
     }
@@ -100,6 +110,16 @@ impl Writer {
         self.queue.push((change, purpose));
     }
 
+    /// A note takes the place of any that waits under its name, so a disk that fails for long costs no more memory.
+    pub(crate) fn push_notes(&mut self, chain: &str, changes: Changes, done: oneshot::Sender<()>) {
+        let changes = changes.into_iter().map(|(name, content)| ((chain.to_owned(), name), content));
+        match self.queue.iter_mut().find(|(change, _)| matches!(change, Change::Notes(_))) {
+            Some((Change::Notes(waiting), _)) => waiting.extend(changes),
+            _ => self.push(Change::Notes(changes.collect()), Purpose::Nothing),
+        }
+        self.noted.push(done);
+    }
+
     fn commit(&self) -> Result<Vec<bool>, redb::Error> {
         if self.trouble.is_some() {
             self.reader.replace(Some(self.disk.open()?));
@@ -112,9 +132,10 @@ impl Writer {
 
     /// Tries to write all that is queued, and returns what the engine is to hear of it.
     pub(crate) fn flush(&mut self) -> Vec<Input> {
-        let mut news = Vec::new();
+        let (mut news, noted) = (Vec::new(), std::mem::take(&mut self.noted));
         match guarded(|| self.commit()) {
             Ok(admitted) => {
+                noted.into_iter().for_each(|done| done.send(()).unwrap_or_default());
                 if self.trouble.take().is_some() {
                     tracing::info!("the disk can be written again");
                     news.push(Input::Disk(None));
@@ -168,8 +189,13 @@ mod tests {
         let reader = Reader(Arc::new(RwLock::new(Some(database))));
         assert!(matches!(reader.read::<()>(|_| panic!("the same")), Err(Refusal::Disk(_))));
 
-        let mut writer =
-            Writer { disk: Box::new(Rotten), reader, queue: Vec::new(), trouble: Some("full".into()) };
+        let mut writer = Writer {
+            disk: Box::new(Rotten),
+            reader,
+            queue: Vec::new(),
+            noted: Vec::new(),
+            trouble: Some("full".into()),
+        };
         writer.push(Change::Save(Vec::new()), Purpose::Nothing);
         assert!(writer.flush().is_empty());
         assert_eq!((writer.queued(), writer.trouble().unwrap().contains("restore a backup")), (1, true));

@@ -6,7 +6,7 @@ use earnest_service::{DataFolder, Format, ServiceError};
 
 use crate::AgentError;
 
-const FORMAT: Format = Format { daemon: "earnest-party-agent", version: 2 };
+const FORMAT: Format = Format { daemon: "earnest-party-agent", version: 3 };
 
 /// The data folder of an agent, held so that nothing else uses it.
 pub struct Home(DataFolder);

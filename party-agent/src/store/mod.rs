@@ -3,5 +3,6 @@
 pub(crate) mod database;
 pub(crate) mod home;
 pub(crate) mod identity;
+pub(crate) mod notes;
 pub(crate) mod record;
 pub(crate) mod tables;

@@ -188,8 +188,9 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
     let fees = record.fees.into_iter().map(|(chain, fee)| (chain as usize, fee.parse().ok()));
     deal.fees = fees.filter(|(chain, _)| *chain < deal.agreement.chains.len()).collect();
     deal.forgotten = record.forgotten_chains.into_iter().map(|chain| chain as usize).collect();
-    let preparation =
-        |own: StoredPreparation| (own.contract as usize, Preparation::new(own.kept, own.handover));
+    let preparation = |own: StoredPreparation| {
+        (own.contract as usize, Preparation { kept: own.kept, handover: own.handover })
+    };
     deal.preparations = record.preparations.into_iter().map(preparation).collect();
     deal.references = record.references;
     for stored in record.calls {

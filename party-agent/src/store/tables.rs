@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Bound};
 
 use earnest_core::{Agreement, DealId};
-use earnest_link::Checkpoint;
+use earnest_link::{Checkpoint, Notes};
 use earnest_service::begin_write;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
 
@@ -15,6 +15,8 @@ const ENDED: TableDefinition<&RecordKey, &[u8]> = TableDefinition::new("ended");
 const HASHLOCKS: TableDefinition<u128, ()> = TableDefinition::new("hashlocks");
 /// By chain name: its id, and a block's height and hash.
 const CHECKPOINTS: TableDefinition<&str, CheckpointRow<'_>> = TableDefinition::new("checkpoints");
+/// What the chains' clients have written down, by chain name and then by the note's.
+const NOTES: TableDefinition<(&str, &str), &[u8]> = TableDefinition::new("notes");
 type CheckpointRow<'a> = (&'a [u8], Option<(u64, [u8; 32])>);
 
 /// A deal's start in 8 big-endian bytes and then its id, so that deals sort by time.
@@ -50,6 +52,8 @@ pub(crate) enum Change {
         retired: Vec<RecordKey>,
     },
     Checkpoint(String, Checkpoint),
+    /// By chain name and then by the note's. `None` removes one.
+    Notes(BTreeMap<(String, String), Option<Vec<u8>>>),
 }
 
 /// What was on disk at the start.
@@ -57,6 +61,7 @@ pub(crate) enum Change {
 pub(crate) struct Stored {
     pub(crate) live: Vec<Record>,
     pub(crate) checkpoints: BTreeMap<String, Checkpoint>,
+    pub(crate) notes: BTreeMap<String, Notes>,
 }
 
 fn half(hashlock: &[u8; 32]) -> u128 {
@@ -72,6 +77,7 @@ struct Tables<'a> {
     ended: redb::Table<'a, &'static RecordKey, &'static [u8]>,
     used: redb::Table<'a, u128, ()>,
     checkpoints: redb::Table<'a, &'static str, CheckpointRow<'static>>,
+    notes: redb::Table<'a, (&'static str, &'static str), &'static [u8]>,
 }
 
 impl Tables<'_> {
@@ -118,6 +124,14 @@ impl Tables<'_> {
             Change::Checkpoint(name, seen) => {
                 drop(self.checkpoints.insert(name.as_str(), (&seen.chain_id[..], seen.block))?)
             }
+            Change::Notes(notes) => {
+                for ((chain, name), content) in notes {
+                    match content {
+                        Some(content) => self.notes.insert((&chain[..], &name[..]), &content[..])?,
+                        None => self.notes.remove((&chain[..], &name[..]))?,
+                    };
+                }
+            }
         }
         Ok(true)
     }
@@ -134,11 +148,23 @@ pub(crate) fn commit<'a>(
         ended: write.open_table(ENDED)?,
         used: write.open_table(HASHLOCKS)?,
         checkpoints: write.open_table(CHECKPOINTS)?,
+        notes: write.open_table(NOTES)?,
     };
     let admitted = changes.map(|change| tables.apply(change)).collect::<Result<_, _>>()?;
     drop(tables);
     write.commit()?;
     Ok(admitted)
+}
+
+/// A database of format 2 has no notes until its first commit.
+fn table_if_any<K: redb::Key, V: redb::Value>(
+    read: &ReadTransaction,
+    table: TableDefinition<K, V>,
+) -> Result<Option<redb::ReadOnlyTable<K, V>>, redb::Error> {
+    match read.open_table(table) {
+        Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
+        table => Ok(Some(table?)),
+    }
 }
 
 pub(crate) fn load(database: &Database) -> Result<Stored, redb::Error> {
@@ -155,6 +181,17 @@ pub(crate) fn load(database: &Database) -> Result<Stored, redb::Error> {
         let (name, row) = entry?;
         let (chain_id, block) = row.value();
         stored.checkpoints.insert(name.value().into(), Checkpoint { chain_id: chain_id.into(), block });
+    }
+    for entry in table_if_any(&read, NOTES)?
+        .iter()
+        .map(|notes| notes.iter())
+        .collect::<Result<Vec<_>, _>>()?
+        .into_iter()
+        .flatten()
+    {
+        let (key, content) = entry?;
+        let (chain, name) = key.value();
+        stored.notes.entry(chain.into()).or_default().insert(name.into(), content.value().into());
     }
     Ok(stored)
 }
@@ -189,7 +226,8 @@ pub(crate) fn copy(read: &ReadTransaction, target: &Database) -> Result<(), redb
         write: &WriteTransaction,
     ) -> Result<(), redb::Error> {
         let mut target = write.open_table(table)?;
-        for entry in read.open_table(table)?.iter()? {
+        let Some(source) = table_if_any(read, table)? else { return Ok(()) };
+        for entry in source.iter()? {
             let (key, value) = entry?;
             target.insert(key.value(), value.value())?;
         }
@@ -199,5 +237,6 @@ pub(crate) fn copy(read: &ReadTransaction, target: &Database) -> Result<(), redb
     [LIVE, ENDED].into_iter().try_for_each(|table| copy_table(table, read, &write))?;
     copy_table(HASHLOCKS, read, &write)?;
     copy_table(CHECKPOINTS, read, &write)?;
+    copy_table(NOTES, read, &write)?;
     Ok(write.commit()?)
 }

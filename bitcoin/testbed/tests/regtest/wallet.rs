@@ -108,7 +108,7 @@ async fn a_node_that_is_syncing_or_on_another_network_is_not_used() {
     let connect = async |changes: Value| {
         let mut table = sound.as_object().unwrap().clone();
         table.extend(changes.as_object().unwrap().clone());
-        let chain = BitcoinChain::open("left", serde_json::from_value(table.into()).unwrap(), None).unwrap();
+        let chain = BitcoinChain::open("left", serde_json::from_value(table.into()).unwrap()).unwrap();
         chain.connect().await.map(drop).map_err(|error| error.to_string())
     };
     assert!(connect(json!({})).await.unwrap_err().contains("syncing"));

@@ -1,13 +1,13 @@
 //! The bundled chain's messages, to and from those of the trait.
 
-use earnest_core::{Amount, Stamp, check_name, limits};
+use earnest_core::{Stamp, check_name, limits};
 use earnest_dealfile::{KnownAsset, KnownChain};
 use earnest_proto::{
     ContractAddress, decode_call, encode_call, fixed,
     ledger::v1::{self as wire, transaction_body::Kind},
 };
 
-use crate::{ChainError, ChainInfo, Contract, Event, Head, Outgoing, Update};
+use crate::{ChainError, ChainInfo, Contract, Event, Head, NotSent, Outgoing, Sent, Update};
 
 pub(crate) fn malformed(error: impl ToString) -> ChainError {
     ChainError::Malformed(error.to_string())
@@ -46,7 +46,7 @@ pub fn describe(
         account: account.to_vec(),
         accounts_are_keys: true,
         inclusion_bound_ms: genesis.inclusion_bound_ms,
-        fee_reserve: Amount::ZERO,
+        fees: None,
         manual: chain.manual,
     })
 }
@@ -87,7 +87,7 @@ pub fn event(receipt: wire::Receipt) -> Option<Event> {
 pub fn update(message: wire::SubscribeResponse, interval_ms: u64) -> Result<Update, ChainError> {
     let head = message.complete.then_some(head(message.header, interval_ms)?);
     let events = message.receipts.into_iter().filter_map(event).collect();
-    Ok(Update { events, overheard: Vec::new(), head, landmark: head.map(|head| (head.height, head.hash)) })
+    Ok(Update { events, head, checkpoint: head.map(|head| (head.height, head.hash)), ..Update::default() })
 }
 
 /// The transaction that makes a call.
@@ -109,7 +109,11 @@ pub fn call_body(sender: &[u8], call: &Outgoing, expires_ms: u64, nonce: u64) ->
     }
 }
 
-/// Why a node would not take a transaction, if it would not.
-pub fn refusal(admission: &wire::Admission) -> Option<String> {
-    (admission.rejection != 0).then(|| admission.rejection().as_str_name().into())
+/// Whether a node has taken a transaction.
+pub fn sent(admission: &wire::Admission) -> Sent {
+    match admission.rejection() {
+        _ if admission.rejection == 0 => Ok(()),
+        wire::Rejection::Expired => Err(NotSent::TooLate),
+        other => Err(NotSent::Other(other.as_str_name().into())),
+    }
 }

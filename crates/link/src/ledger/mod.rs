@@ -4,4 +4,7 @@
 
 pub(crate) mod client;
 pub mod codec;
+mod finding;
+mod payments;
+mod rules;
 pub mod search;

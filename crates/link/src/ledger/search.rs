@@ -13,7 +13,7 @@ use earnest_proto::{
 };
 use prost::Message;
 
-use crate::Remnant;
+use crate::FoundDeal;
 
 /// More than a swap among 16 parties has, if no two of its transfers have the same ends.
 const CONTRACTS_TRIED: usize = 256;
@@ -22,7 +22,7 @@ const CONTRACTS_TRIED: usize = 256;
 /// those that still hold money were given their terms.
 #[derive(Debug, Default)]
 pub struct Search {
-    remnants: BTreeMap<DealId, Remnant>,
+    deals: BTreeMap<DealId, FoundDeal>,
     addresses: BTreeSet<[u8; 44]>,
     heights: BTreeSet<u64>,
     /// Whether the terms are wanted though no contract here holds money.
@@ -34,7 +34,7 @@ impl Search {
     pub fn for_deal(deal: DealId, start_ms: u64) -> Self {
         let address = |contract| ContractAddress { start_ms, deal, contract }.to_bytes();
         Self {
-            remnants: [(deal, Remnant::new(deal, Vec::new(), true))].into(),
+            deals: [(deal, FoundDeal::played(deal, Vec::new(), true))].into(),
             addresses: (0..CONTRACTS_TRIED).map(address).collect(),
             is_for_one_deal: true,
             ..Self::default()
@@ -48,11 +48,12 @@ impl Search {
             return;
         }
         self.addresses.insert(address.to_bytes());
-        let unplayed = || Remnant { has_played: false, ..Remnant::new(address.deal, Vec::new(), false) };
-        let remnant = self.remnants.entry(address.deal).or_insert_with(unplayed);
-        remnant.has_played |= receipt.sender == account;
+        let unplayed =
+            || FoundDeal { has_played: false, ..FoundDeal::played(address.deal, Vec::new(), false) };
+        let found = self.deals.entry(address.deal).or_insert_with(unplayed);
+        found.has_played |= receipt.sender == account;
         let secret = receipt.call.as_ref().and_then(|call| <[u8; 32]>::try_from(&call.secret[..]).ok());
-        remnant.secrets.extend(secret);
+        found.clues.secrets.extend(secret);
     }
 
     /// The contracts to ask about.
@@ -63,9 +64,9 @@ impl Search {
     /// Takes one of those contracts, or a page of it.
     pub fn add_contract(&mut self, contract: &wire::Contract) {
         let deal = ContractAddress::from_bytes(&contract.address).map(|address| address.deal);
-        let Some(remnant) = deal.and_then(|deal| self.remnants.get_mut(&deal)) else { return };
+        let Some(found) = deal.and_then(|deal| self.deals.get_mut(&deal)) else { return };
         if contract.asset_held != "0" || contract.premium_held != "0" || self.is_for_one_deal {
-            remnant.holds_money = true;
+            found.holds_money = true;
             let first = contract.calls.first().filter(|call| call.sequence == 0);
             self.heights.extend(first.map(|call| call.height));
         }
@@ -81,15 +82,15 @@ impl Search {
         let kind = wire::TransactionBody::decode(&transaction.body[..]).ok().and_then(|body| body.kind);
         let Some(Kind::Invoke(invocation)) = kind else { return };
         let deal = ContractAddress::from_bytes(&invocation.address).map(|address| address.deal);
-        let Some(remnant) = deal.and_then(|deal| self.remnants.get_mut(&deal)) else { return };
-        if remnant.holds_money && remnant.terms.is_none() {
+        let Some(found) = deal.and_then(|deal| self.deals.get_mut(&deal)) else { return };
+        if found.holds_money && found.terms.is_none() {
             let terms = open_terms(&invocation.terms).ok();
-            remnant.terms = terms.filter(|terms| terms.id() == remnant.deal).map(Arc::new);
+            found.terms = terms.filter(|terms| terms.id() == found.deal).map(Arc::new);
         }
     }
 
     /// What was found.
-    pub fn finish(self) -> Vec<Remnant> {
-        self.remnants.into_values().collect()
+    pub fn finish(self) -> Vec<FoundDeal> {
+        self.deals.into_values().collect()
     }
 }

@@ -1,7 +1,5 @@
 //! Whether an offer's terms are within the policy, whatever other deals there are.
 
-use earnest_core::Amount;
-
 use super::{review, settings::Policy, timing, worth};
 use crate::engine::{book::Book, trade::Trade};
 
@@ -44,7 +42,7 @@ fn check_parties(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), Strin
     if deal.agreement.encoded().len() > STRANGERS_TERMS_BYTES {
         return Err(format!("it has a stranger, and terms of more than {} KiB", STRANGERS_TERMS_BYTES >> 10));
     }
-    let has_fees = |slot| book.chains[slot].info.as_ref().is_some_and(|info| info.fee_reserve > Amount::ZERO);
+    let has_fees = |slot| book.chains[slot].fees().is_some();
     if deal.slots().any(has_fees) && deal.deposits_first() {
         return Err("this agent would pay fees before a stranger has locked anything".into());
     }

@@ -1,7 +1,7 @@
 //! What an offer can win and lose the agent, at the policy's prices.
 
 use earnest_core::{
-    Amount, ContractId, Decimal, Funds, Leg, Signers,
+    Amount, ContractId, Decimal, Funds, Leg,
     statement::{Compensation, Statement},
 };
 
@@ -11,6 +11,7 @@ use super::{
 };
 use crate::engine::{
     chains::{ChainState, Chains},
+    fees::charges,
     trade::Trade,
 };
 
@@ -121,24 +122,10 @@ impl<'a> Appraisal<'a> {
         Ok(worth)
     }
 
-    /// The most that the agent's calls can cost: every call that is not another party's to make, at the highest fee.
+    /// What the agent's calls cost in the dearest play, at the going rates with headroom.
     fn fees(&self) -> Option<Decimal> {
-        let (rules, me) = (&self.deal.agreement.rules, self.deal.me);
-        let settlements = rules.deal().outline().settlements;
-        sum(rules.contracts_of(me).iter().map(|&contract| {
-            let chain = self.chain_of(contract)?;
-            let fee = chain.info.as_ref()?.fee_reserve;
-            if fee == Amount::ZERO {
-                return Some(Decimal::ZERO);
-            }
-            if let Some(most) = chain.fit.most_fees(&self.deal.agreement, contract, me) {
-                return self.cost_in(contract, Funds::Premium, most);
-            }
-            let sender = |action| rules.demand(contract, action, &Signers::none()).ok()?.sender;
-            let own =
-                rules.actions(contract).into_iter().filter(|&action| sender(action).unwrap_or(me) == me);
-            self.cost_in(contract, Funds::Premium, fee.checked_mul((own.count() + settlements) as u128)?)
-        }))
+        let charges = charges(self.deal, self.chains);
+        sum(charges.map(|charge| self.cost_in(charge.contract, Funds::Premium, charge.with_headroom())))
     }
 
     fn check_completion(&self, given: Decimal, fees: Decimal) -> Result<(), String> {

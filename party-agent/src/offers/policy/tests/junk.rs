@@ -59,7 +59,7 @@ fn deals_that_cannot_be_revoked_get_half_of_a_balance_or_a_cap() {
         for (slot, symbol, whole) in [(0, "APR", apr), (1, "BANANA", 1000)] {
             book.chains[Slot(slot)]
                 .purse
-                .end_reading([(symbol, Amount::from(whole * 1_000_000))].into_iter());
+                .end_reading([(symbol, Amount::from(whole * 1_000_000).into())].into_iter());
         }
         for start_ms in 0..5 {
             let deal = Trade { is_unattended: true, ..offer(&book, "two-party", 0, start_ms) };

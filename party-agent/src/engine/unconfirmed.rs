@@ -4,37 +4,37 @@
 //! key on both. So the relay is owed to the contract that showed it too, until that contract is confirmed to have it.
 
 use earnest_core::{Action, Call, ContractId, Duty, Fact, Proof, Sight, State, View};
-use earnest_link::Glimpse;
+use earnest_link::UnconfirmedCall;
 
 use super::{book::Book, chains::Timing, trade::Trade};
 
-/// Keeps the glimpses that are new and good.
-pub(crate) fn hear(book: &mut Book, glimpses: Vec<Glimpse>) {
-    for glimpse in glimpses {
-        let (id, Glimpse { contract, call, proof, .. }) = (glimpse.deal, &glimpse);
+/// Keeps the calls that are new and good.
+pub(crate) fn hear(book: &mut Book, calls: Vec<UnconfirmedCall>) {
+    for seen in calls {
+        let (id, UnconfirmedCall { contract, call, proof, .. }) = (seen.deal, &seen);
         let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.link_of(*contract).is_some()) else {
             continue;
         };
         let is_known = deal.history.states()[*contract].has(call.action)
-            || deal.glimpses.iter().any(|known| {
+            || deal.unconfirmed.iter().any(|known| {
                 (known.contract, known.call.action) == (*contract, call.action)
                     && known.call.signers.len() >= call.signers.len()
             });
         if !is_known && deal.agreement.verify(*contract, call, proof).is_ok() {
-            deal.glimpses.push(glimpse);
+            deal.unconfirmed.push(seen);
             book.touch(id);
         }
     }
 }
 
-/// The calls that carry on what has been glimpsed. A player that deviates waits for confirmation.
+/// The calls that carry on what such blocks have shown. A player that deviates waits for confirmation.
 pub(crate) fn relays(deal: &mut Trade, timings: &[Timing]) -> Vec<Duty> {
-    deal.glimpses.retain(|glimpse| !deal.history.states()[glimpse.contract].has(glimpse.call.action));
+    deal.unconfirmed.retain(|seen| !deal.history.states()[seen.contract].has(seen.call.action));
     if !deal.player.deviations().is_empty() {
         return Vec::new();
     }
     let mut duties = Vec::new();
-    for Glimpse { contract, call, .. } in &deal.glimpses {
+    for UnconfirmedCall { contract, call, .. } in &deal.unconfirmed {
         for onward in wanted_if(deal, timings, *contract, call) {
             let back = wanted_if(deal, timings, onward.contract, &onward.call);
             duties.push(onward);
@@ -59,15 +59,16 @@ fn wanted_if(deal: &Trade, timings: &[Timing], contract: ContractId, call: &Call
     duties
 }
 
-/// The proof of a glimpse whose signers begin those of this call, the longest if there are several.
+/// The proof of an unconfirmed call whose signers begin those of this call, the longest if there are several.
 pub(crate) fn proof_for<'a>(deal: &'a Trade, call: &Call) -> Option<&'a Proof> {
     let begins = |seen: &Call| seen.signers.iter().eq(call.signers.iter().take(seen.signers.len()));
-    let fitting = deal.glimpses.iter().filter(|seen| seen.call.action == call.action && begins(&seen.call));
+    let fitting =
+        deal.unconfirmed.iter().filter(|seen| seen.call.action == call.action && begins(&seen.call));
     fitting.map(|seen| &seen.proof).max_by_key(|proof| proof.signatures.len())
 }
 
 /// Whether any chain has shown this action, confirmed or not.
 pub(crate) fn is_shown(deal: &Trade, action: Action) -> bool {
     deal.history.states().iter().any(|state| state.has(action))
-        || deal.glimpses.iter().any(|seen| seen.call.action == action)
+        || deal.unconfirmed.iter().any(|seen| seen.call.action == action)
 }

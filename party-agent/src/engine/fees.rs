@@ -1,0 +1,157 @@
+//! What a deal's calls cost and what they save, in the coin of each call's chain.
+
+use earnest_core::{Action, Amount, ContractId, Funds, Leg};
+use earnest_link::{
+    Fees, Work,
+    fees::{RESERVE_HEADROOM, SAFETY_HEADROOM, times},
+};
+
+use super::{
+    chains::{Chains, Slot},
+    trade::Trade,
+};
+
+/// Terms give no token's price, but a premium is commonly this share of what it covers.
+const USUAL_PREMIUM: f64 = 0.01;
+
+pub(crate) fn total(amounts: impl IntoIterator<Item = Amount>) -> Amount {
+    Amount::checked_sum(amounts).unwrap_or(Amount::MAX)
+}
+
+/// How many base units of the coin of a contract's chain make a premium unit.
+fn coin_per_unit(deal: &Trade, contract: ContractId) -> f64 {
+    let rules = &deal.agreement.rules;
+    let chain = &rules.deal().chains[rules.sites()[contract].chain];
+    chain.coins_per_premium_unit.approximate() * 10f64.powi(chain.decimals.into())
+}
+
+/// So many premium units in the coin of a contract's chain. Only bounds on fees rest on this, so it need not be exact.
+fn in_coin(deal: &Trade, contract: ContractId, units: f64) -> Amount {
+    Amount::new((units * coin_per_unit(deal, contract)) as u128).unwrap_or(Amount::MAX)
+}
+
+fn is_coin(deal: &Trade, contract: ContractId) -> bool {
+    let rules = &deal.agreement.rules;
+    rules.currency(contract, Funds::Asset).0 == rules.currency(contract, Funds::Premium).0
+}
+
+fn own_legs(deal: &Trade) -> impl Iterator<Item = &Leg> {
+    deal.agreement
+        .rules
+        .legs()
+        .iter()
+        .filter(|leg| leg.from == deal.me || leg.to.is_none_or(|to| to == deal.me))
+}
+
+/// What some of a contract's asset is worth. To guess too little for a token could lose it, so it counts as the most
+/// that any of the agent's transfers suggests, and with no premiums to go by as worth any fee.
+fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amount {
+    let rules = &deal.agreement.rules;
+    if is_coin(deal, contract) {
+        return amount;
+    }
+    let suggested = |leg: &Leg| {
+        let coins = leg.amount.filter(|_| is_coin(deal, leg.contract)).unwrap_or_default();
+        let by_amount = coins.units() as f64 / coin_per_unit(deal, leg.contract);
+        by_amount.max(rules.premium_on(leg).approximate() / USUAL_PREMIUM)
+    };
+    match own_legs(deal).map(suggested).fold(0.0, f64::max) {
+        units if rules.deal().hedged && units > 0.0 => in_coin(deal, contract, units),
+        _ => Amount::MAX,
+    }
+}
+
+/// What is at stake in a call: the premiums that the agent has put in, or if more, all that the call could pay out.
+pub(crate) fn saves(deal: &Trade, contract: ContractId, action: Action) -> Amount {
+    let (rules, states) = (&deal.agreement.rules, deal.history.states());
+    let is_held_premium = |&(own, action, _): &(ContractId, Action, Amount)| {
+        action.funds() == Some(Funds::Premium) && states[own].get(action).is_some_and(|fact| fact.is_held())
+    };
+    let premiums = rules.stakes(deal.me, deal.bid).into_iter().filter(is_held_premium);
+    let units = premiums.map(|(own, _, amount)| amount.units() as f64 / coin_per_unit(deal, own)).sum();
+    let paid_out = states[contract].held().filter(|_| action.funds().is_none()).map(|fact| {
+        match fact.call.action.funds() {
+            Some(Funds::Asset) => worth(deal, contract, fact.call.amount),
+            _ => fact.call.amount,
+        }
+    });
+    total(paid_out).max(in_coin(deal, contract, units))
+}
+
+/// The agent's calls to one contract on a chain that has fees.
+pub(crate) struct Charge {
+    pub(crate) slot: Slot,
+    pub(crate) contract: ContractId,
+    pub(crate) fees: Fees,
+    pub(crate) work: Work,
+}
+
+impl Charge {
+    pub(crate) fn usual(&self) -> Amount {
+        self.fees.cost(self.work.usual, self.work.calls)
+    }
+
+    /// What a policy counts.
+    pub(crate) fn with_headroom(&self) -> Amount {
+        times(self.fees.cost(self.work.most, self.work.calls), SAFETY_HEADROOM)
+    }
+
+    pub(crate) fn reserve(&self) -> Amount {
+        self.fees.reserve(self.work)
+    }
+
+    /// What the contract's assets are worth, if the agent must take them out in time or lose by it.
+    pub(crate) fn claimed(&self, deal: &Trade) -> Option<Amount> {
+        let rules = &deal.agreement.rules;
+        let is_raced = rules.is_soft(self.contract) || rules.deal().bidding().is_some();
+        let legs =
+            own_legs(deal).filter(|leg| leg.contract == self.contract && (is_raced || leg.from != deal.me));
+        legs.map(|leg| worth(deal, self.contract, leg.amount.or(deal.bid).unwrap_or(Amount::MAX))).max()
+    }
+}
+
+pub(crate) fn charges<'a>(deal: &'a Trade, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
+    deal.agreement.rules.contracts_of(deal.me).iter().filter_map(|&contract| {
+        let slot = deal.link_of(contract)?.slot;
+        let (fees, work) =
+            (chains[slot].fees()?, chains[slot].rules.work(&deal.agreement, contract, deal.me));
+        Some(Charge { slot, contract, fees, work })
+    })
+}
+
+/// The coin on a chain that one deal's fees must leave: all stakes that are still to be locked, and of the other deals'
+/// reserves as much as they need to lock or reveal.
+pub(crate) fn set_aside(deal: &Trade, chains: &Chains, slot: Slot) -> Amount {
+    let Some(coin) = chains[slot].coin().filter(|_| chains[slot].fees().is_some()) else {
+        return Amount::ZERO;
+    };
+    let own = deal.reservations.iter().filter(|held| held.slot == slot);
+    let (purse, own) = (&chains[slot].purse, own.map(|held| held.for_fees()).fold(0, u128::saturating_add));
+    let stakes = purse.reserved(&coin.symbol).units().saturating_sub(purse.for_fees);
+    let others = purse.for_fees.saturating_sub(own) / RESERVE_HEADROOM * SAFETY_HEADROOM;
+    Amount::new(stakes.saturating_add(others)).unwrap_or(Amount::MAX)
+}
+
+/// The first chain on which the agent could not pay for its claims with room to spare, out of half of what they take
+/// and out of the `coins` that it has there. `locking` is a contract whose lock is still to be paid for.
+pub(crate) fn unaffordable(
+    deal: &Trade,
+    chains: &Chains,
+    locking: Option<ContractId>,
+    coins: impl Fn(Slot) -> Amount,
+) -> Option<Slot> {
+    let mut needs: Vec<(Slot, Amount)> = Vec::new();
+    for charge in charges(deal, chains) {
+        let claim = times(charge.fees.cost(charge.work.claim, 1), SAFETY_HEADROOM);
+        let claimed = charge.claimed(deal);
+        if claimed.is_some_and(|worth| times(claim, 2) > worth) {
+            return Some(charge.slot);
+        } else if !charge.work.claim_pays_itself {
+            needs.extend(claimed.map(|_| (charge.slot, claim)));
+            needs.extend((locking == Some(charge.contract)).then(|| (charge.slot, charge.usual())));
+        }
+    }
+    let on = |slot: Slot| needs.iter().filter(move |(own, _)| *own == slot).map(|(_, need)| *need);
+    let is_short = |&slot: &Slot| total(on(slot).chain([set_aside(deal, chains, slot)])) > coins(slot);
+    needs.iter().map(|(slot, _)| *slot).find(is_short)
+}
