@@ -19,7 +19,7 @@ jobs:
     steps:
       - uses: actions/checkout@v4
         with:
-          fetch-depth: 0 # the compatibility checks build the last release
+          fetch-depth: 0 # the schema is held to the last release's
       - name: Install what .ci/run takes for granted
         run: |
           git config --global --add safe.directory "$PWD"
