@@ -125,6 +125,7 @@ impl Chain for BitcoinChain {
                 name: self.name.clone(),
                 block_interval_ms: settings.block_interval_ms(),
                 least_delta_ms: settings.least_delta_ms(),
+                advised_delta_ms: (settings.network != bitcoin::Network::Regtest).then_some(12 * 3_600_000),
                 assets: vec![KnownAsset { symbol: COIN.into(), decimals: DECIMALS, id: Vec::new() }],
             },
             id: as_written(id.to_byte_array()),

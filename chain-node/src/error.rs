@@ -4,7 +4,6 @@ use earnest_service::ServiceError;
 
 /// Why a node cannot start or go on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum NodeError {
     #[error("the genesis file is wrong: {0}")]

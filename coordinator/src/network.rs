@@ -7,7 +7,7 @@ use earnest_dealfile::DealFile;
 use earnest_link::{Chain, KnownChain};
 use earnest_proto::{
     agent::v1::{self as api, Phase},
-    encode_any_deal, open_terms,
+    encode_deal, open_terms,
 };
 use futures::future::try_join_all;
 use tonic::Code;
@@ -141,7 +141,7 @@ impl Network {
             })
         }));
         let mut request = api::ProposeRequest {
-            source: Some(encode_any_deal(file.rules.deal()).into()),
+            source: Some(api::propose_request::Source::AnyDeal(encode_deal(file.rules.deal()))),
             me: file.rules.name(0).into(),
             contacts: contacts.await?,
             start_in_ms: 0,
@@ -266,8 +266,11 @@ async fn agree(
             match member.summary(id).await?.map(|summary| (summary.phase(), summary)) {
                 Some((Phase::Active | Phase::Finished, _)) => return Ok(()),
                 Some((Phase::Offered, _)) => {
-                    let accept =
-                        || api::AcceptRequest { id: id.clone(), play: Some(play(file, cast, party)) };
+                    let accept = || api::AcceptRequest {
+                        id: id.clone(),
+                        play: Some(play(file, cast, party)),
+                        despite_prices: false,
+                    };
                     let accepted =
                         member.call(|mut client| async move { client.accept(accept()).await }).await;
                     // The offer may lapse between the two calls.

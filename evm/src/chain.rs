@@ -232,6 +232,13 @@ impl Chain for EvmChain {
                 name: self.name.clone(),
                 block_interval_ms: millis(settings.block_interval),
                 least_delta_ms: settings.least_delta_ms(),
+                advised_delta_ms: match settings.chain_id {
+                    // Those of nodes for development.
+                    1337 | 31_337..31_437 => None,
+                    1 => Some(2 * 3_600_000),
+                    // Any other may be a rollup, whose sequencer can stop for hours.
+                    _ => Some(12 * 3_600_000),
+                },
                 assets: assets::read(&self.rpc, settings).await?,
             },
             id: settings.identity(),

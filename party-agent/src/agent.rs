@@ -5,7 +5,7 @@ use std::sync::Arc;
 use earnest_link::Chain;
 use earnest_proto::{
     agent::v1::{agent_service_server, trader_service_server},
-    peer::v1::{fresh_draft_service_server, peer_service_server},
+    peer::v1::peer_service_server,
 };
 use earnest_service::{CancellationToken, Health, Listener, Token, random};
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -71,7 +71,11 @@ impl Agent {
         config.check_with(chains.iter().map(|(name, _)| &name[..]))?;
         let token = Token::read_or_create(&config.token_path())?;
         let control = Listener::bind(config.control_address(), config.control.tls.as_ref()).await?;
-        let peer = Listener::bind(config.peer_address(), config.listen.tls.as_ref()).await?;
+        let peer = Listener::with_key(
+            config.peer_address(),
+            config.listen.tls.as_ref(),
+            identity.signing_key().as_bytes(),
+        )?;
 
         let (home, own_key) = (Arc::new(home), identity.public_key());
         let (writer, mut stored) = Writer::open(Box::new(FileDisk(home.clone())))?;
@@ -138,16 +142,12 @@ impl Agent {
         let control_routes =
             Routes::new(agent_service_server::AgentServiceServer::with_interceptor(api, token.clone()))
                 .add_service(trader_service_server::TraderServiceServer::with_interceptor(trader, token));
-        let port = PeerPort { handle: handle.clone(), crash_points };
-        let fresh = fresh_draft_service_server::FreshDraftServiceServer::new(port.clone());
-        let plain = peer_service_server::PeerServiceServer::new(port);
-        let peer_routes = Routes::new(plain.max_decoding_message_size(MAX_OFFER_BYTES))
-            .add_service(fresh.max_decoding_message_size(MAX_OFFER_BYTES));
+        let port = peer_service_server::PeerServiceServer::new(PeerPort::new(handle.clone(), crash_points));
+        let peer_routes = Routes::new(port.max_decoding_message_size(MAX_OFFER_BYTES));
         let health = Health::new(&[
             agent_service_server::SERVICE_NAME,
             trader_service_server::SERVICE_NAME,
             peer_service_server::SERVICE_NAME,
-            fresh_draft_service_server::SERVICE_NAME,
         ])
         .await;
         health.set(false).await;

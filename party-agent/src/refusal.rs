@@ -30,11 +30,9 @@ pub(crate) enum Refusal {
     StartInPast,
     #[error("the deal's start is more than 30 days away")]
     StartTooFar,
-    #[error("a hashlock in the terms was used before")]
+    #[error("the nonce or a hashlock in the terms was used before")]
     HashlockUsed,
-    #[error(
-        "a hashlock that should be this agent's is not, or was given before its last start; propose again"
-    )]
+    #[error("a hashlock that should be this agent's is not; propose again")]
     ForeignHashlock,
     #[error(
         "the draft is older than this agent's last start, so its secret may have been used already; propose again"
@@ -46,6 +44,10 @@ pub(crate) enum Refusal {
     InsufficientFunds { chain: String, asset: String, needed: Decimal, free: Decimal },
     #[error("only {free:#} {asset} on {chain} is free of deals and fees, and the payment needs {needed:#}")]
     ShortOfPayment { chain: String, asset: String, needed: Decimal, free: Decimal },
+    #[error(
+        "at your policy's prices the others gain {0:#} from you by walking away, so check the deal's rates; --despite-prices signs it all the same"
+    )]
+    WalkingAwayPays(Decimal),
     #[error("this agent was not started with --allow-deviations")]
     DeviationsNotAllowed,
     #[error("chain {chain} cannot be used now: {why}")]
@@ -148,6 +150,7 @@ impl Refusal {
                 ];
                 (Typed::InsufficientFunds, [on(chain), amounts].concat())
             }
+            Self::WalkingAwayPays(_) => (Typed::WalkingAwayPays, Vec::new()),
             Self::DeviationsNotAllowed => (Typed::DeviationsNotAllowed, Vec::new()),
             Self::ChainUnavailable { chain, .. } => (Typed::ChainUnavailable, on(chain)),
             Self::PeerUnavailable { name, .. } => (Typed::PeerUnavailable, vec![("peer", name.clone())]),

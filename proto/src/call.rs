@@ -6,7 +6,7 @@ use earnest_core::{Action, Amount, Call, Proof, Rejection, limits};
 
 use crate::{
     WireError,
-    deal::v1::{self as wire, AnyAction},
+    deal::v1::{self as wire, Action as Wire},
     fixed,
     ledger::v1 as ledger,
 };
@@ -14,22 +14,21 @@ use crate::{
 /// A call and its proof as one message.
 pub fn encode_call(call: &Call, proof: &Proof) -> wire::Call {
     let (action, index, key) = match call.action {
-        Action::Lock { level } => (AnyAction::Lock, level, 0),
-        Action::Deposit => (AnyAction::Deposit, 0, 0),
-        Action::EscrowPremium { transfer } => (AnyAction::EscrowPremium, transfer, 0),
-        Action::RedemptionPremium { transfer, key } => (AnyAction::RedemptionPremium, transfer, key),
-        Action::Vote { voter } => (AnyAction::Vote, voter, 0),
-        Action::Transfer { transfer } => (AnyAction::Transfer, transfer, 0),
-        Action::Bid { bidder } => (AnyAction::Bid, bidder, 0),
-        Action::Reveal { key } => (AnyAction::Reveal, 0, key),
-        Action::Settle => (AnyAction::Settle, 0, 0),
-        Action::OpeningPremium { bidder } => (AnyAction::OpeningPremium, bidder, 0),
-        Action::Commit { bidder } => (AnyAction::Commit, bidder, 0),
-        Action::Open { bidder } => (AnyAction::Open, bidder, 0),
-        Action::LevelPremium { level, payer } => (AnyAction::LevelPremium, payer, level),
-        Action::LevelVote { level, voter } => (AnyAction::LevelVote, voter, level),
-        Action::Timeout { level } => (AnyAction::Timeout, level, 0),
-        _ => (AnyAction::Unspecified, 0, 0),
+        Action::Lock { level } => (Wire::Lock, level, 0),
+        Action::Deposit => (Wire::Deposit, 0, 0),
+        Action::EscrowPremium { transfer } => (Wire::EscrowPremium, transfer, 0),
+        Action::RedemptionPremium { transfer, key } => (Wire::RedemptionPremium, transfer, key),
+        Action::Vote { voter } => (Wire::Vote, voter, 0),
+        Action::Transfer { transfer } => (Wire::Transfer, transfer, 0),
+        Action::Bid { bidder } => (Wire::Bid, bidder, 0),
+        Action::Reveal { key } => (Wire::Reveal, 0, key),
+        Action::Settle => (Wire::Settle, 0, 0),
+        Action::OpeningPremium { bidder } => (Wire::OpeningPremium, bidder, 0),
+        Action::Commit { bidder } => (Wire::Commit, bidder, 0),
+        Action::Open { bidder } => (Wire::Open, bidder, 0),
+        Action::LevelPremium { level, payer } => (Wire::LevelPremium, payer, level),
+        Action::LevelVote { level, voter } => (Wire::LevelVote, voter, level),
+        Action::Timeout { level } => (Wire::Timeout, level, 0),
     };
     let number = |number: usize| u32::try_from(number).unwrap_or(u32::MAX);
     let signatures = call.signers.iter().zip(&proof.signatures);
@@ -48,23 +47,23 @@ pub fn encode_call(call: &Call, proof: &Proof) -> wire::Call {
 /// The call and the proof in a message. Neither is checked against any deal.
 pub fn decode_call(call: &wire::Call) -> Result<(Call, Proof), WireError> {
     let (index, key) = (call.index as usize, call.key as usize);
-    let action = match AnyAction::try_from(call.action).unwrap_or_default() {
-        AnyAction::Lock => Action::Lock { level: index },
-        AnyAction::Deposit => Action::Deposit,
-        AnyAction::EscrowPremium => Action::EscrowPremium { transfer: index },
-        AnyAction::RedemptionPremium => Action::RedemptionPremium { transfer: index, key },
-        AnyAction::Vote => Action::Vote { voter: index },
-        AnyAction::Transfer => Action::Transfer { transfer: index },
-        AnyAction::Bid => Action::Bid { bidder: index },
-        AnyAction::Reveal => Action::Reveal { key },
-        AnyAction::Settle => Action::Settle,
-        AnyAction::OpeningPremium => Action::OpeningPremium { bidder: index },
-        AnyAction::Commit => Action::Commit { bidder: index },
-        AnyAction::Open => Action::Open { bidder: index },
-        AnyAction::LevelPremium => Action::LevelPremium { level: key, payer: index },
-        AnyAction::LevelVote => Action::LevelVote { level: key, voter: index },
-        AnyAction::Timeout => Action::Timeout { level: index },
-        AnyAction::Unspecified => return Err(WireError::Malformed("action")),
+    let action = match Wire::try_from(call.action).unwrap_or_default() {
+        Wire::Lock => Action::Lock { level: index },
+        Wire::Deposit => Action::Deposit,
+        Wire::EscrowPremium => Action::EscrowPremium { transfer: index },
+        Wire::RedemptionPremium => Action::RedemptionPremium { transfer: index, key },
+        Wire::Vote => Action::Vote { voter: index },
+        Wire::Transfer => Action::Transfer { transfer: index },
+        Wire::Bid => Action::Bid { bidder: index },
+        Wire::Reveal => Action::Reveal { key },
+        Wire::Settle => Action::Settle,
+        Wire::OpeningPremium => Action::OpeningPremium { bidder: index },
+        Wire::Commit => Action::Commit { bidder: index },
+        Wire::Open => Action::Open { bidder: index },
+        Wire::LevelPremium => Action::LevelPremium { level: key, payer: index },
+        Wire::LevelVote => Action::LevelVote { level: key, voter: index },
+        Wire::Timeout => Action::Timeout { level: index },
+        Wire::Unspecified => return Err(WireError::Malformed("action")),
     };
     // One more than can be right is let through, so that the contract refuses it by name.
     if call.signatures.len() > limits::PARTIES + 1 || call.secret.len() > 1024 {
@@ -99,7 +98,6 @@ impl From<Rejection> for ledger::Rejection {
             Rejection::ForgedSigner => Self::ForgedSigner,
             Rejection::WrongSigners => Self::WrongSigners,
             Rejection::NoSuchAction => Self::NoSuchAction,
-            _ => Self::NoSuchAction,
         }
     }
 }

@@ -2,7 +2,6 @@
 
 /// Why a message stands for no value of the core.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum WireError {
     /// A field is missing or has the wrong form.
     #[error("malformed {0}")]

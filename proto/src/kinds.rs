@@ -3,8 +3,8 @@
 use std::str::FromStr;
 
 use earnest_core::{
-    Auction, Bootstrapped, Decimal, Digraph, EveryKind, Kind, Pricing, Scheme, SealedAuction, SoftSwap,
-    Transfer, TwoParty, limits,
+    Auction, Bootstrapped, Decimal, Digraph, Kind, Pricing, Scheme, SealedAuction, SoftSwap, Transfer,
+    TwoParty, limits,
 };
 
 use crate::{WireError, deal::v1 as wire};
@@ -100,28 +100,28 @@ fn decode_auction(auction: &wire::Auction) -> Result<Auction, WireError> {
     })
 }
 
-/// Where a protocol's terms go. `Deal` is closed to new kinds, since users may match on all that it has.
+/// Where a protocol's terms go. Each kind keeps its place, since the encoding fixes the ids of stored deals.
 pub(crate) enum WireKind {
     InDeal(wire::deal::Kind),
     Beside(wire::any_deal::Kind),
 }
 
 pub(crate) fn encode_kind(kind: &Kind) -> WireKind {
-    match kind.into() {
-        EveryKind::TwoParty(swap) => WireKind::InDeal(wire::deal::Kind::TwoParty(encode_swap(swap))),
-        EveryKind::SoftSwap(soft) => WireKind::Beside(wire::any_deal::Kind::SoftSwap(wire::SoftSwap {
+    match kind {
+        Kind::TwoParty(swap) => WireKind::InDeal(wire::deal::Kind::TwoParty(encode_swap(swap))),
+        Kind::SoftSwap(soft) => WireKind::Beside(wire::any_deal::Kind::SoftSwap(wire::SoftSwap {
             swap: Some(encode_swap(&soft.swap)),
             chains: soft.chains.iter().map(index).collect(),
         })),
-        EveryKind::Digraph(digraph) => WireKind::InDeal(wire::deal::Kind::Digraph(wire::Digraph {
+        Kind::Digraph(digraph) => WireKind::InDeal(wire::deal::Kind::Digraph(wire::Digraph {
             transfers: encode_transfers(&digraph.transfers),
             brokered: digraph.brokered,
             scheme: if digraph.scheme == Scheme::Paths { wire::Scheme::Paths } else { wire::Scheme::Tree }
                 .into(),
             leaders: digraph.leaders.iter().copied().map(index).collect(),
         })),
-        EveryKind::Auction(auction) => WireKind::InDeal(wire::deal::Kind::Auction(encode_auction(auction))),
-        EveryKind::SealedAuction(sealed) => {
+        Kind::Auction(auction) => WireKind::InDeal(wire::deal::Kind::Auction(encode_auction(auction))),
+        Kind::SealedAuction(sealed) => {
             WireKind::Beside(wire::any_deal::Kind::SealedAuction(wire::SealedAuction {
                 auction: Some(encode_auction(&sealed.auction)),
                 ceiling: sealed.ceiling.to_string(),
@@ -132,7 +132,7 @@ pub(crate) fn encode_kind(kind: &Kind) -> WireKind {
                 .into(),
             }))
         }
-        EveryKind::Bootstrapped(swap) => {
+        Kind::Bootstrapped(swap) => {
             WireKind::Beside(wire::any_deal::Kind::Bootstrapped(wire::Bootstrapped {
                 transfers: encode_transfers(&swap.transfers),
                 rounds: index(swap.rounds),

@@ -5,7 +5,6 @@ mod call;
 mod error;
 mod generated;
 mod kinds;
-mod source;
 mod terms;
 mod transaction;
 
@@ -13,9 +12,7 @@ pub use call::{decode_call, encode_call};
 pub use error::{WireError, fixed};
 use generated::phase_name;
 pub use generated::{agent, coordinator, deal, ledger, peer};
-pub use terms::{
-    decode_any_deal, decode_deal, draft_hash, encode_any_deal, encode_deal, open_terms, seal_terms,
-};
+pub use terms::{decode_deal, draft_hash, encode_deal, open_terms, seal_terms};
 pub use transaction::{ContractAddress, TransactionId};
 
 /// The largest gRPC message that any of the services takes or sends.

@@ -19,13 +19,8 @@ fn decimals(count: u32) -> Result<u8, WireError> {
     count.try_into().map_err(|_| WireError::Malformed("decimals"))
 }
 
-/// A deal as a message. One of a kind that only [`encode_any_deal`] can hold gets no kind, and nothing takes it.
-pub fn encode_deal(deal: &Deal) -> wire::Deal {
-    encode_any_deal(deal).deal.unwrap_or_default()
-}
-
 /// A deal of any kind as a message.
-pub fn encode_any_deal(deal: &Deal) -> wire::AnyDeal {
+pub fn encode_deal(deal: &Deal) -> wire::AnyDeal {
     let chain = |chain: &Chain| wire::Chain {
         name: chain.name.clone(),
         coin: chain.coin.clone(),
@@ -53,13 +48,8 @@ pub fn encode_any_deal(deal: &Deal) -> wire::AnyDeal {
     wire::AnyDeal { deal: Some(deal), kind }
 }
 
-/// The rules of the deal in a message.
-pub fn decode_deal(deal: wire::Deal) -> Result<Arc<Rules>, WireError> {
-    decode_any_deal(wire::AnyDeal { deal: Some(deal), kind: None })
-}
-
 /// The rules of a deal of any kind.
-pub fn decode_any_deal(message: wire::AnyDeal) -> Result<Arc<Rules>, WireError> {
+pub fn decode_deal(message: wire::AnyDeal) -> Result<Arc<Rules>, WireError> {
     let deal = message.deal.ok_or(WireError::Malformed("deal"))?;
     let kind = match (deal.kind, message.kind) {
         (Some(kind), None) => WireKind::InDeal(kind),
@@ -93,7 +83,7 @@ pub fn decode_any_deal(message: wire::AnyDeal) -> Result<Arc<Rules>, WireError> 
 fn encode(terms: &Terms, hashlocks: &[[u8; 32]]) -> Vec<u8> {
     let binding =
         |chain: &ChainBinding| wire::ChainBinding { id: chain.id.clone(), accounts: chain.accounts.clone() };
-    let wire::AnyDeal { deal, kind } = encode_any_deal(terms.rules.deal());
+    let wire::AnyDeal { deal, kind } = encode_deal(terms.rules.deal());
     let message = wire::Terms {
         deal,
         keys: terms.keys.iter().map(|key| key.to_vec()).collect(),
@@ -141,7 +131,7 @@ pub fn open_terms(bytes: &[u8]) -> Result<Agreement, WireError> {
         chains: decode_each(message.chains, |chain| {
             Ok(ChainBinding { id: chain.id, accounts: chain.accounts })
         })?,
-        rules: decode_any_deal(deal)?,
+        rules: decode_deal(deal)?,
     })?;
     if agreement.encoded() == bytes {
         Ok(agreement)

@@ -43,27 +43,6 @@ fn every_action_of_every_example_comes_back_as_it_went() {
 }
 
 #[test]
-fn every_example_reaches_an_agent_whole_and_never_as_another_kind() {
-    use earnest_proto::{agent::v1::propose_request::Source, decode_any_deal, decode_deal, encode_any_deal};
-
-    for agreement in (0..EXAMPLES.len()).map(example) {
-        let deal = agreement.rules.deal();
-        let arrived = match encode_any_deal(deal).into() {
-            Source::Deal(message) => decode_deal(message),
-            Source::File(mut file) => {
-                // A reader that knows only `Deal` must refuse it.
-                assert!(decode_deal(earnest_proto::encode_deal(deal)).is_err());
-                let whole = file.any_deal().unwrap();
-                file.unhedged = true;
-                assert!(file.any_deal().unwrap().is_err());
-                whole.and_then(decode_any_deal)
-            }
-        };
-        assert_eq!(arrived.unwrap().deal(), deal);
-    }
-}
-
-#[test]
 fn a_field_that_this_version_cannot_show_is_refused() {
     let with_unknown_field = [example(0).encoded(), &[0x78, 1]].concat();
     assert!(open_terms(&with_unknown_field).unwrap_err().to_string().contains("not canonical"));

@@ -9,7 +9,7 @@ use crate::output::Failure;
 /// The first line of a file, or else what the user types.
 pub(super) fn read(file: Option<&Path>, prompt: &str) -> Result<Zeroizing<String>, Failure> {
     match file {
-        Some(path) => Ok(earnest_evm::read_password(path)?),
+        Some(path) => Ok(earnest_service::read_secret(path)?),
         None => (rpassword::prompt_password(prompt).map(Zeroizing::new)).map_err(|error| {
             Failure::input(format!("cannot ask for a password ({error}); give --password-file"))
         }),

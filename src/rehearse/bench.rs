@@ -42,9 +42,8 @@ pub(crate) async fn bench(args: Args) -> Result<Exit, Failure> {
     };
     let program = std::env::current_exe().map_err(Failure::unfinished)?;
     let tell = |part: &str| note(&format!("measuring {part}"));
-    let figures = earnest_bench::measure_with_delta(&program, load, args.live_delta, tell)
-        .await
-        .map_err(Failure::unfinished)?;
+    let figures =
+        earnest_bench::measure(&program, load, args.live_delta, tell).await.map_err(Failure::unfinished)?;
     if args.json {
         print_json(&figures)
     } else {

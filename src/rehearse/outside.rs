@@ -60,6 +60,7 @@ fn foreseen(file: &DealFile, index: usize) -> KnownChain {
         name: chain.name.clone(),
         block_interval_ms: file.block_intervals_ms[index],
         least_delta_ms: deal.delta_ms,
+        advised_delta_ms: None,
         assets: assets
             .map(|(symbol, decimals)| KnownAsset { symbol: symbol.clone(), decimals, id: Vec::new() })
             .collect(),

@@ -11,7 +11,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::{output::Failure, rehearse::sim::rehearsal};
 
-const FORMAT: u32 = 1;
+/// In format 1, whatever the deal gives no price for counts as one unit.
+const FORMAT: u32 = 2;
 
 /// A deal file with every character escaped, and its calls, fit in this.
 const MOST_BYTES: u64 = 8 * MAX_FILE_BYTES as u64;
@@ -66,13 +67,18 @@ impl Replay {
             .and_then(|file| file.take(MOST_BYTES).read_to_end(&mut bytes))
             .map_err(|error| refuse(&error))?;
         let saved: Saved = serde_json::from_slice(&bytes).map_err(|error| refuse(&error))?;
-        if saved.format != FORMAT {
-            return Err(refuse(&format!("its format is {}, and this version reads {FORMAT}", saved.format)));
+        if !(1..=FORMAT).contains(&saved.format) {
+            return Err(refuse(&format!(
+                "its format is {}, and this version reads up to {FORMAT}",
+                saved.format
+            )));
         }
         let (unhedged, scheme, delta_ms) = (saved.unhedged, saved.scheme.map(Some), Some(saved.delta_ms));
         let source = Source::new("its deal", saved.deal.as_bytes())?;
-        let mut file =
-            DealFile::parse(&source, &Options { unhedged, scheme, delta_ms, ..Options::default() })?;
+        let mut file = DealFile::parse(
+            &source,
+            &Options { unhedged, scheme, delta_ms, assume_prices: saved.format == 1, ..Options::default() },
+        )?;
         let (deal, counterexample) = (rehearsal(&file), saved.counterexample);
         counterexample.history(&deal).map_err(|misfit| refuse(&misfit))?;
         let script = counterexample.script(&deal);

@@ -16,10 +16,11 @@ use crate::output::Failure;
 
 /// The top-level keys that a reload puts in force.
 const RELOADED: [&str; 5] = ["peer", "policy", "max_live_deals", "max_backlog", "max_calls_per_second"];
-/// The keys that name a file, but for a `key` in a `tls` table, and those whose file opens an encrypted key.
-const FILES: [&str; 7] =
-    ["token_file", "cert", "ca", "keystore", "authorization_file", "wallet", "rpc_password_file"];
-const PASSWORDS: [&str; 2] = ["passphrase_file", "password_file"];
+/// The keys that name a file which a backup holds, but for a `key` in a `tls` table.
+const FILES: [&str; 5] = ["token_file", "cert", "ca", "keystore", "wallet"];
+/// The keys whose files a backup leaves where they are. A node writes its cookie anew at each start.
+const PASSWORDS: [&str; 5] =
+    ["passphrase_file", "password_file", "rpc_password_file", "authorization_file", "cookie_file"];
 
 pub(crate) struct AgentFile {
     path: PathBuf,
@@ -138,7 +139,7 @@ impl ConfigFile for AgentFile {
         lock(&self.adopted_text).clone_from(&lock(&self.read_text));
     }
 
-    fn copy_into(&self, folder: &Path, with_passwords: bool) -> Result<(), String> {
+    fn copy_into(&self, folder: &Path) -> Result<(), String> {
         let mut text = self.text_in_force();
         let mut mentions = Vec::new();
         find_in_table(
@@ -154,14 +155,8 @@ impl ConfigFile for AgentFile {
             let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
             let new = match keys[..] {
                 ["data"] => PathBuf::from("."),
-                // A node writes its cookie anew at each start.
-                [.., "cookie_file"] => source,
-                [.., last] if PASSWORDS.contains(&last) && !with_passwords => source,
-                [.., last]
-                    if FILES.contains(&last)
-                        || PASSWORDS.contains(&last)
-                        || keys.ends_with(&["tls", "key"]) =>
-                {
+                [.., last] if PASSWORDS.contains(&last) => source,
+                [.., last] if FILES.contains(&last) || keys.ends_with(&["tls", "key"]) => {
                     let safe =
                         keys.join(".").replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "_");
                     let name = if names.contains(&safe) { format!("{safe}.{}", names.len()) } else { safe };

@@ -10,7 +10,7 @@ use std::{
 use earnest_dealfile::Source;
 use earnest_link::{Chain, Ledger};
 use earnest_party_agent::{AgentError, Config, Home, Identity};
-use earnest_service::{read_private, resolve_path};
+use earnest_service::{read_private, read_unmarked, resolve_path};
 use zeroize::Zeroizing;
 
 use crate::{
@@ -22,6 +22,7 @@ use crate::{
 };
 
 type Passphrase = Zeroizing<Vec<u8>>;
+type Reader = fn(&Path) -> Result<Passphrase, earnest_service::ServiceError>;
 
 /// An agent's configuration file.
 pub(crate) struct Setup {
@@ -64,8 +65,13 @@ impl Setup {
 
     /// Opens the key, asking for its passphrase if need be.
     pub(crate) fn identity(&self, home: &Home) -> Result<Identity, Failure> {
-        let passphrase = given_passphrase(self.config.passphrase_file.as_deref())?;
-        match Identity::open(home, passphrase.as_deref().map(Vec::as_slice)) {
+        let open = |read: Reader| {
+            let passphrase = given_passphrase(self.config.passphrase_file.as_deref(), read)?;
+            Ok::<_, Failure>(Identity::open(home, passphrase.as_deref().map(Vec::as_slice)))
+        };
+        match open(read_unmarked)? {
+            // Some keys were sealed under the very bytes of a UTF-16 file.
+            Err(AgentError::WrongPassphrase) => Ok(open(read_private)??),
             Err(AgentError::NeedsPassphrase) if std::io::stdin().is_terminal() => {
                 Ok(Identity::open(home, Some(&ask("Passphrase: ")?))?)
             }
@@ -94,10 +100,10 @@ fn ask(prompt: &str) -> Result<Passphrase, Failure> {
 }
 
 /// The passphrase in a file, less its line end, or else the one in the environment.
-fn given_passphrase(file: Option<&Path>) -> Result<Option<Passphrase>, Failure> {
+fn given_passphrase(file: Option<&Path>, read: Reader) -> Result<Option<Passphrase>, Failure> {
     let from_environment =
         || std::env::var_os("EARNEST_PASSPHRASE").map(|text| Zeroizing::new(text.into_encoded_bytes()));
-    let Some(mut passphrase) = file.map(read_private).transpose()?.or_else(from_environment) else {
+    let Some(mut passphrase) = file.map(read).transpose()?.or_else(from_environment) else {
         return Ok(None);
     };
     while passphrase.pop_if(|last| matches!(last, b'\n' | b'\r')).is_some() {}
@@ -134,7 +140,7 @@ impl SealArgs {
 
     /// Makes a key in a folder that has none, and returns the public key in hex.
     pub(crate) fn make_key(&self, data: &Path) -> Result<String, Failure> {
-        let mut passphrase = given_passphrase(self.passphrase_file().as_deref())?;
+        let mut passphrase = given_passphrase(self.passphrase_file().as_deref(), read_unmarked)?;
         if self.encrypt && passphrase.is_none() {
             let typed = ask("New passphrase: ")?;
             if typed.is_empty() || typed != ask("Again: ")? {

@@ -1,10 +1,17 @@
 //! Reaching one's own agent, or asking any daemon how it is.
 
-use std::{io::BufRead, net::Ipv4Addr, path::PathBuf, time::Duration};
+use std::{
+    fs::File,
+    io::{BufRead, BufReader, IsTerminal, Write},
+    net::Ipv4Addr,
+    os::fd::AsFd,
+    path::PathBuf,
+    time::Duration,
+};
 
 use earnest_proto::agent::v1::trader_service_client::TraderServiceClient;
 use earnest_service::{AgentClient, Bearer, Dialler, Token};
-use tonic::{Code, Response, Status, service::interceptor::InterceptedService, transport::Channel};
+use tonic::{service::interceptor::InterceptedService, transport::Channel};
 use tonic_health::pb::{
     HealthCheckRequest, health_check_response::ServingStatus, health_client::HealthClient,
 };
@@ -41,23 +48,29 @@ pub(crate) struct Agent {
     pub(crate) trader: TraderServiceClient<InterceptedService<Channel, Bearer>>,
 }
 
-/// `None` from an agent of an earlier version, which lacks the call.
-pub(crate) fn if_known<T>(answer: Result<Response<T>, Status>) -> Result<Option<T>, Failure> {
-    match answer {
-        Err(status) if status.code() == Code::Unimplemented => Ok(None),
-        answer => Ok(Some(answer?.into_inner())),
-    }
-}
-
 /// Asks a question on the terminal or on standard input, and fails unless the answer is yes. `undone` is what then
 /// does not happen, such as "nothing was signed".
 pub(crate) fn confirm(question: &str, undone: &str) -> Result<(), Failure> {
-    confirm_from(std::io::stdin().lock(), question, undone)
+    say!("{question} [y/N]");
+    read_answer(std::io::stdin().lock(), undone)
 }
 
-/// The same with the answer read from elsewhere.
-pub(crate) fn confirm_from(mut answers: impl BufRead, question: &str, undone: &str) -> Result<(), Failure> {
-    say!("{question} [y/N]");
+/// The terminal of whoever runs the command, wherever its input and output go.
+pub(crate) fn terminal() -> Option<File> {
+    let stdin = std::io::stdin();
+    match stdin.is_terminal() {
+        true => stdin.as_fd().try_clone_to_owned().ok().map(File::from),
+        false => File::options().read(true).write(true).open("/dev/tty").ok(),
+    }
+}
+
+/// As [`confirm`], on a terminal.
+pub(crate) fn confirm_on(mut terminal: File, question: &str, undone: &str) -> Result<(), Failure> {
+    writeln!(terminal, "{question} [y/N]").map_err(Failure::input)?;
+    read_answer(BufReader::new(terminal), undone)
+}
+
+fn read_answer(mut answers: impl BufRead, undone: &str) -> Result<(), Failure> {
     let mut answer = String::new();
     if answers.read_line(&mut answer).map_err(Failure::input)? == 0 {
         return Err(Failure::input(format!("there is no answer, so {undone}; --yes goes on without asking")));

@@ -1,7 +1,5 @@
 //! `earnest deal`.
 
-use std::path::Path;
-
 use earnest_proto::agent::v1::{self as api, Phase, propose_request::Source};
 
 use super::{
@@ -53,7 +51,7 @@ enum Command {
         /// How long the others have to accept. Deadlines count from then, but play begins once all have signed
         #[arg(long, value_name = "DURATION", default_value = "10m", value_parser = millis)]
         start_in: u64,
-        /// Do not ask first. It never asks with --json, or with its output redirected
+        /// Do not ask first. It never asks with --json, or where there is no terminal
         #[arg(long, short)]
         yes: bool,
         #[command(flatten)]
@@ -64,7 +62,7 @@ enum Command {
         /// Leave out deals that have ended
         #[arg(long)]
         live: bool,
-        /// List at most this many
+        /// List at most this many [default: 20, or all with --live, --csv or --json]
         #[arg(long, value_name = "COUNT")]
         limit: Option<usize>,
         /// Print the history as CSV, one row for each change of balance
@@ -83,6 +81,9 @@ enum Command {
         /// Do not ask first. --json implies this
         #[arg(long, short)]
         yes: bool,
+        /// Sign although, at your policy's prices, the others gain by walking away
+        #[arg(long)]
+        despite_prices: bool,
         #[command(flatten)]
         play: PlayArgs,
     },
@@ -138,9 +139,12 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
                 start_in_ms: start_in,
                 play: Some(play.into()),
             };
-            sign::propose(agent, request, deal.deal == Path::new("-"), yes, json).await?;
+            sign::propose(agent, request, yes, json).await?;
         }
-        Command::Accept { id, yes, play } => sign::accept(agent, id, play.into(), yes, json).await?,
+        Command::Accept { id, yes, despite_prices, play } => {
+            let request = api::AcceptRequest { id, play: Some(play.into()), despite_prices };
+            sign::accept(agent, request, yes, json).await?;
+        }
         Command::Reject { id, reason } => {
             let rejected =
                 agent.api.reject(api::RejectRequest { id, reason: reason.unwrap_or_default() }).await?;
@@ -166,7 +170,7 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
             } else {
                 Format::Table
             };
-            history::list(agent, live, limit.unwrap_or(usize::MAX), format).await?;
+            history::list(agent, live, limit, format).await?;
         }
         Command::Watch { id } => show::watch(agent, id, json).await?,
         Command::Show { id } => show::show(agent, id, json).await?,

@@ -68,11 +68,11 @@ pub(crate) async fn faucet(args: FaucetArgs) -> Result<Exit, Failure> {
     let mut agent = args.connection.open().await?.api;
     let asking = agent.clone();
     let read = async || {
-        let balances = asking.clone().get_balances(api::GetBalancesRequest {}).await?.into_inner().balances;
+        let found = asking.clone().get_balances(api::GetBalancesRequest {}).await?.into_inner();
         let is_it = |own: &api::Balance| {
             fold_name(&own.chain) == fold_name(&args.chain) && fold_name(&own.asset) == fold_name(&args.asset)
         };
-        Ok::<_, Failure>(balances.into_iter().find(is_it).unwrap_or_default())
+        Ok::<_, Failure>(found.balances.into_iter().find(is_it).ok_or(found.problems.join("; ")))
     };
     if args.amount.parse::<Decimal>() == Ok(Decimal::ZERO) {
         return Err(Failure::input("the amount is zero"));
@@ -86,8 +86,12 @@ pub(crate) async fn faucet(args: FaucetArgs) -> Result<Exit, Failure> {
         })
         .await?;
     for _ in 0..600 {
-        let now = read().await?;
-        if now.amount != before.amount {
+        let now = read().await?.map_err(|why| {
+            Failure::unfinished(format!(
+                "the draw was sent, and its chain cannot tell whether it came: {why}"
+            ))
+        })?;
+        if before.as_ref().is_ok_and(|before| before.amount != now.amount) {
             if args.connection.json {
                 print_json(&now)
             } else {

@@ -5,7 +5,7 @@ use std::io::Write;
 use earnest_proto::agent::v1::{self as api, Phase};
 use indexmap::IndexMap;
 
-use super::client::{Agent, if_known};
+use super::client::Agent;
 use crate::output::{
     Failure, Tone, amount_text, list_text, print_json, say, say_in, table_lines, time_text, warn,
 };
@@ -72,31 +72,23 @@ fn others_text(entry: &api::Entry) -> String {
     counterparties(entry).iter().map(|party| &party.label[..]).collect::<Vec<_>>().join(", ")
 }
 
-async fn page(
-    agent: &mut Agent,
-    request: api::ListDealsRequest,
-) -> Result<api::ListHistoryResponse, Failure> {
-    if let Some(page) =
-        if_known(agent.trader.list_history(api::ListHistoryRequest { page: Some(request.clone()) }).await)?
-    {
-        return Ok(page);
-    }
-    let page = agent.api.list_deals(request).await?.into_inner();
-    let entries =
-        page.deals.into_iter().map(|summary| api::Entry { summary: Some(summary), ..api::Entry::default() });
-    Ok(api::ListHistoryResponse { entries: entries.collect(), next_page_token: page.next_page_token })
-}
+/// How many deals the table shows, unless it is told.
+const LATEST: usize = 20;
 
 pub(crate) async fn list(
     mut agent: Agent,
     live_only: bool,
-    limit: usize,
+    limit: Option<usize>,
     format: Format,
 ) -> Result<(), Failure> {
+    // Scripts and spreadsheets get the whole history, and no live deal is ever left out unasked.
+    let is_cut = limit.is_none() && !live_only && matches!(format, Format::Table);
+    let limit = limit.unwrap_or(if is_cut { LATEST } else { usize::MAX });
     let (mut entries, mut page_token) = (Vec::new(), String::new());
     while entries.len() < limit {
         let page_size = (limit - entries.len()).min(1000) as u32;
-        let page = page(&mut agent, api::ListDealsRequest { page_size, page_token, live_only }).await?;
+        let page = Some(api::ListDealsRequest { page_size, page_token, live_only });
+        let page = agent.trader.list_history(api::ListHistoryRequest { page }).await?.into_inner();
         entries.extend(page.entries);
         page_token = page.next_page_token;
         if page_token.is_empty() {
@@ -110,7 +102,14 @@ pub(crate) async fn list(
             .for_each(|own| warn(&format!("deal {:.12}: {}", own.id, own.problem)));
     }
     match format {
-        Format::Table => print(&entries),
+        Format::Table => {
+            print(&entries);
+            if is_cut && !page_token.is_empty() {
+                say!(
+                    "\nThese are the latest {LATEST}. --limit shows more, and --live all that have not ended."
+                );
+            }
+        }
         Format::Json => {
             #[derive(serde::Serialize)]
             struct Listed<'a> {

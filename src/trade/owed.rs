@@ -4,7 +4,6 @@ use std::time::Duration;
 
 use earnest_proto::agent::v1 as api;
 use serde::Serialize;
-use tonic::Code;
 
 use super::client::Agent;
 use crate::output::{print_json, say};
@@ -26,8 +25,6 @@ impl Owed {
         let found = match tokio::time::timeout(PATIENCE, agent.trader.get_owed(api::GetOwedRequest {})).await
         {
             Ok(Ok(found)) => found.into_inner(),
-            // An agent of an earlier version.
-            Ok(Err(status)) if status.code() == Code::Unimplemented => api::GetOwedResponse::default(),
             Ok(Err(status)) => unknown(earnest_service::status_text(&status)),
             Err(_) => unknown("a chain does not answer".into()),
         };

@@ -6,13 +6,13 @@ use earnest_proto::agent::v1::{self as api, Phase};
 use tonic::Code;
 
 use super::{
-    client::{Agent, if_known},
+    client::Agent,
     history::{Amounts, Results, amounts, result_text},
     owed::Owed,
 };
 use crate::output::{Failure, Tone, say, say_in, time_text, warn};
 
-/// A deal in full. An agent of an earlier version gives the details alone.
+/// A deal in full. One that is damaged or has lapsed has no statement.
 pub(crate) struct Shown {
     details: api::Details,
     pub(crate) statement: Option<api::Statement>,
@@ -65,7 +65,7 @@ async fn with_statement(agent: &mut Agent, details: api::Details, bid: String) -
     let found = match agent.trader.get_statement(api::GetStatementRequest { id, bid }).await {
         // An offer that has lapsed unanswered leaves no record.
         Err(status) if status.code() == Code::NotFound => None,
-        answer => if_known(answer)?,
+        answer => Some(answer?.into_inner()),
     };
     let api::GetStatementResponse { statement, entry, references } = found.unwrap_or_default();
     Ok(Shown { details, statement, entry: entry.unwrap_or_default(), references })
@@ -134,19 +134,7 @@ impl Shown {
 
     pub(crate) fn print_statement(&self) {
         say!("Deal {}", self.summary().id);
-        match &self.statement {
-            Some(statement) => say!("{}", statement.lines.join("\n")),
-            None if self.details.legs.is_empty() => {}
-            None => {
-                let leg = |leg: &api::Leg| {
-                    format!("{} → {}: {} {} on {}", leg.from, leg.to, leg.amount, leg.asset, leg.chain)
-                };
-                section("Your transfers", &self.details.legs.iter().map(leg).collect::<Vec<_>>());
-                warn(
-                    "the running agent is of an earlier version, and cannot state the whole price; restart it",
-                );
-            }
-        }
+        self.statement.iter().for_each(|statement| say!("{}", statement.lines.join("\n")));
         say!("");
     }
 

@@ -1,12 +1,12 @@
 //! `earnest deal propose` and `accept`: the statement first, and then the signature.
 
-use std::{fs::File, io::BufReader, io::IsTerminal, time::Duration};
+use std::{io::IsTerminal, time::Duration};
 
 use earnest_core::fold_name;
 use earnest_proto::agent::v1::{self as api, Phase, propose_request::Source};
 
 use super::{
-    client::{Agent, confirm, confirm_from, if_known},
+    client::{Agent, confirm, confirm_on, terminal},
     show::{self, Figures, Shown},
 };
 use crate::output::{Failure, note, print_json, print_raw, say, warn};
@@ -39,44 +39,31 @@ struct Signed<'a> {
 pub(crate) async fn propose(
     mut agent: Agent,
     mut request: api::ProposeRequest,
-    is_from_stdin: bool,
     yes: bool,
     json: bool,
 ) -> Result<(), Failure> {
-    let preview =
-        if_known(agent.trader.preview(api::PreviewRequest { proposal: Some(request.clone()) }).await)?;
-    let statement = preview.and_then(|preview| preview.statement);
-    // A deal that came by standard input has used it up.
-    let keyboard = is_from_stdin.then(|| File::open("/dev/tty").ok()).flatten();
-    let is_terminal =
-        !json && (keyboard.is_some() || std::io::stdin().is_terminal()) && std::io::stdout().is_terminal();
-    if let Some(statement) = &statement {
-        let text = format!("{}\n", statement.lines.join("\n"));
-        match (json, is_terminal) {
-            (true, _) => {}
-            (_, true) => say!("{text}"),
-            (_, false) => note(&text),
+    let preview = agent.trader.preview(api::PreviewRequest { proposal: Some(request.clone()) }).await?;
+    let statement = preview.into_inner().statement.unwrap_or_default();
+    let (text, terminal) =
+        (format!("{}\n", statement.lines.join("\n")), terminal().filter(|_| !json && !yes));
+    match (json, std::io::stdout().is_terminal()) {
+        (true, _) => {}
+        (_, true) => say!("{text}"),
+        (_, false) => note(&text),
+    }
+    statement.warnings.iter().for_each(|warning| warn(warning));
+    // What was shown is what is signed, whatever becomes of the file or of the agent's peers.
+    request.source = statement.deal.map(Source::AnyDeal);
+    for party in statement.parties.into_iter().filter(|party| !party.is_you) {
+        if request.contacts.iter().all(|given| fold_name(&given.name) != fold_name(&party.name)) {
+            request.contacts.push(api::Contact { name: party.name, key: party.key, address: String::new() });
         }
-        statement.warnings.iter().for_each(|warning| warn(warning));
-        // What was shown is what is signed, whatever becomes of the file or of the agent's peers.
-        request.source = statement.deal.clone().map(Source::from);
-        for party in statement.parties.iter().filter(|party| !party.is_you) {
-            if request.contacts.iter().all(|given| fold_name(&given.name) != fold_name(&party.name)) {
-                request.contacts.push(api::Contact {
-                    name: party.name.clone(),
-                    key: party.key.clone(),
-                    address: String::new(),
-                });
-            }
-        }
-        if is_terminal && !yes {
-            let (question, undone) =
-                ("Sign it and offer it? Its times then count from that moment.", "nothing was signed");
-            match keyboard {
-                Some(keyboard) => confirm_from(BufReader::new(keyboard), question, undone)?,
-                None => confirm(question, undone)?,
-            }
-        }
+    }
+    if let Some(terminal) = terminal {
+        let was_seen = std::io::stdout().is_terminal() || std::io::stderr().is_terminal();
+        let unseen = if was_seen { String::new() } else { text + "\n" };
+        let question = format!("{unseen}Sign it and offer it? Its times then count from that moment.");
+        confirm_on(terminal, &question, "nothing was signed")?;
     }
     let summary = agent.api.propose(request).await?.into_inner().summary.unwrap_or_default();
     let shown = await_arrival(&mut agent, &summary.id).await;
@@ -130,12 +117,12 @@ async fn await_arrival(agent: &mut Agent, id: &str) -> Option<Shown> {
 
 pub(crate) async fn accept(
     mut agent: Agent,
-    id: String,
-    play: api::Play,
+    request: api::AcceptRequest,
     yes: bool,
     json: bool,
 ) -> Result<(), Failure> {
-    let shown = show::get(&mut agent, id, play.bid.clone()).await?;
+    let bid = request.play.clone().unwrap_or_default().bid;
+    let shown = show::get(&mut agent, request.id.clone(), bid).await?;
     // The id in full, so that what is signed is what was shown.
     let api::Summary { id, problem, .. } = shown.summary();
     let is_open = shown.summary().phase() == Phase::Offered;
@@ -155,7 +142,7 @@ pub(crate) async fn accept(
         confirm("Sign it?", "nothing was signed")?;
     }
     let summary =
-        agent.api.accept(api::AcceptRequest { id: id.clone(), play: Some(play) }).await?.into_inner().summary;
+        agent.api.accept(api::AcceptRequest { id: id.clone(), ..request }).await?.into_inner().summary;
     let summary = summary.unwrap_or_default();
     if json {
         print_json(&Signed {

@@ -4,13 +4,12 @@ use std::{path::PathBuf, time::Duration};
 
 use earnest_proto::agent::v1 as api;
 
-use super::client::{Connection, if_known};
+use super::client::Connection;
 use crate::output::{Exit, Failure, print_json, print_table, say, time_text, warn};
 
 pub(crate) async fn status(connection: Connection) -> Result<Exit, Failure> {
     let mut agent = connection.open().await?;
-    let faults =
-        if_known(agent.trader.get_faults(api::GetFaultsRequest {}).await)?.unwrap_or_default().faults;
+    let faults = agent.trader.get_faults(api::GetFaultsRequest {}).await?.into_inner().faults;
     let status = agent.api.get_status(api::GetStatusRequest {}).await?.into_inner();
     let exit = if faults.is_empty() { Exit::Held } else { Exit::Unfinished };
     if connection.json {
@@ -79,7 +78,7 @@ pub(crate) async fn backup(args: BackupArgs) -> Result<Exit, Failure> {
     } else {
         say!("The agent's key, deals and configuration are in {path}.");
         say!("To restore, stop this agent and run `earnest party-agent --config {path}/agent.toml`.");
-        say!("If the key is encrypted, the backup holds no passphrase or password; keep those elsewhere.");
+        say!("The backup holds no passphrase or password, so keep those elsewhere.");
     }
     Ok(Exit::Held)
 }

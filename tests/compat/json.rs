@@ -3,7 +3,8 @@
 use serde_json::{Value, json};
 
 /// Keys whose values are sentences for people. Only their type is promised.
-const PROSE: [&str; 7] = ["money", "next", "premium_reasons", "problem", "problems", "text", "what"];
+const PROSE: [&str; 8] =
+    ["money", "next", "premium_reasons", "problem", "problems", "text", "warnings", "what"];
 /// Keys that count the work of a search.
 const EFFORT: [&str; 1] = ["states"];
 

@@ -13,13 +13,35 @@ mod stage;
 
 use std::path::{Path, PathBuf};
 
+use earnest_core::{ChainBinding, sign_terms};
+use earnest_dealfile::{DealFile, Options};
+use earnest_party_agent::Identity;
 use earnest_proto::{
     agent::v1::Phase,
     coordinator::v1::{GetReportRequest, StartDealRequest, start_deal_request::Source},
+    deal::v1::Signature,
+    draft_hash,
+    ledger::v1::GetChainRequest,
+    peer::v1::{GetHashlocksRequest, OfferRequest, peer_service_client::PeerServiceClient},
+    seal_terms,
 };
-use saved::{KINDS, Output, Saved, Terms, deal_text, tar};
-use stage::{ALICE, CoordinatorClient, DELTA_MS, NAMES, Stage};
+use earnest_service::Dialler;
+use saved::{Output, Saved, Terms, deal_text, tar};
+use stage::{ALICE, BOB, CoordinatorClient, DELTA_MS, NAMES, PEER_ADDRESSES, Stage};
 
+const KINDS: [&str; 9] = [
+    "two-party",
+    "bootstrap",
+    "ring",
+    "two-leaders",
+    "broker",
+    "auction",
+    "sealed-auction",
+    "ring-bootstrapped",
+    "soft",
+];
+/// How many of the coordinator's deals are caught in play.
+const HALF_PLAYED: usize = 23;
 const WALK_AWAY: &str = "two-party bob:halt@escrow";
 const DATA: [&str; 12] = [
     "alice",
@@ -41,6 +63,10 @@ fn write_deal_files(stage: &Stage) {
     for kind in KINDS {
         let text = match kind {
             "two-leaders" => include_str!("two-leaders.toml").into(),
+            "soft" => stage.run("example two-party").1 + "[chain.apricot]\nsoft_deadlines = true\n",
+            "sealed-auction" => {
+                stage.run("example sealed-auction").1.replace("[[bidder]]\nname = \"dave\"\nbid = 130", "")
+            }
             _ => stage.run(&format!("example {kind}")).1,
         };
         let text = text.replace("\"tickets\"", "\"apricot\"").replace("\"coins\"", "\"banana\"");
@@ -66,10 +92,10 @@ fn offline(stage: &Stage) -> Vec<Output> {
     for kind in KINDS {
         let each = ["plan", "sweep", "run --sim", "soak --deals 50"];
         commands.extend(each.map(|command| format!("{command} {kind}.deal.toml")));
-        if kind != "auction" {
+        if !kind.ends_with("auction") {
             commands.push(format!("run --sim {kind}.deal.toml --deviate bob:halt@escrow"));
         }
-        if kind != "two-leaders" {
+        if !["two-leaders", "ring-bootstrapped"].contains(&kind) {
             commands.push(format!("check {kind}.deal.toml"));
         }
     }
@@ -124,6 +150,48 @@ async fn sign_and_tick(stage: &Stage, deals: &[&str], blocks: usize) {
     stage.tick(blocks).await;
 }
 
+/// Alice and Bob each take a swap of two rounds for the other's offer, from a proposer that asks for no challenge.
+/// Their secrets then depend on a salt that only their records have.
+async fn sign_with_salted_secrets(stage: &Stage) {
+    let text = deal_text(stage, "bootstrap").replace("rounds = 3", "rounds = 2").replace("1_000_000", "100");
+    let options = Options { delta_ms: Some(DELTA_MS), assume_prices: true, ..Options::default() };
+    let source = earnest_dealfile::Source::new("deal", text.as_bytes()).unwrap();
+    let parties = [ALICE, BOB].map(|party| Identity::read(&stage.sandbox.path(NAMES[party])).unwrap());
+    let mut terms = earnest_core::Terms {
+        rules: DealFile::parse(&source, &options).unwrap().rules,
+        keys: parties.iter().map(Identity::public_key).collect(),
+        chains: Vec::new(),
+        hashlocks: Vec::new(),
+        start_ms: 0,
+        nonce: [7; 32],
+    };
+    for mut node in stage.ledgers().take(2) {
+        let chain = node.get_chain(GetChainRequest {}).await.unwrap().into_inner();
+        terms.start_ms = chain.head.unwrap().time_ms;
+        terms.chains.push(ChainBinding { id: chain.chain_id, accounts: Vec::new() });
+    }
+    let port =
+        |party: usize| PeerServiceClient::new(Dialler::new(PEER_ADDRESSES[party], None).unwrap().channel());
+    for (key, owner) in (0..).zip(terms.rules.key_owners().to_vec()) {
+        let (draft_hash, agent) = (draft_hash(&terms).to_vec(), terms.keys[owner].to_vec());
+        let answer =
+            port(owner).get_hashlocks(GetHashlocksRequest { draft_hash, keys: vec![key], agent }).await;
+        terms.hashlocks.push(answer.unwrap().into_inner().hashlocks[0][..].try_into().unwrap());
+    }
+    let terms = seal_terms(terms).unwrap();
+    for (party, other) in [(ALICE, BOB), (BOB, ALICE)] {
+        let signature = sign_terms(parties[other].signing_key(), terms.id()).to_vec();
+        let request = OfferRequest {
+            terms: terms.encoded().to_vec(),
+            proposer: terms.keys[other].to_vec(),
+            signatures: vec![Signature { party: other as u32, signature }],
+            ..OfferRequest::default()
+        };
+        let (mut port, id) = (port(party), terms.id().to_string());
+        tokio::join!(port.offer(request), stage.accept(party, &id)).0.unwrap();
+    }
+}
+
 async fn record(program: &Path, archive: &Path) {
     let mut stage = Stage::new(program).await;
     stage.found().await;
@@ -136,12 +204,13 @@ async fn record(program: &Path, archive: &Path) {
     sign_and_tick(&stage, &[&KINDS[..], &[WALK_AWAY]].concat(), 1).await;
     sign_and_tick(&stage, &["two-party"], 1).await;
     sign_and_tick(&stage, &["two-party"], 2).await;
+    sign_with_salted_secrets(&stage).await;
     sign_and_tick(&stage, &KINDS, 0).await;
     stage.propose(ALICE, &deal_text(&stage, "two-party"), DELTA_MS).await;
     stage.run("backup alice-backup --config alice.toml");
     stage.tick(1).await;
     let active = stage.deals(ALICE).await.iter().filter(|deal| deal.phase() == Phase::Active).count();
-    assert_eq!(active, saved::HALF_PLAYED, "a deal has ended too soon");
+    assert_eq!(active, HALF_PLAYED + 1, "a deal has ended too soon");
     stage.stop().await;
     let folder = stage.sandbox.path("");
     let packed = stage.sandbox.path("packed.tar");

@@ -14,10 +14,6 @@ use crate::{
     stage::{ALICE, BOB, Stage},
 };
 
-/// The deal files, each in the recording as `NAME.deal.toml`.
-pub(crate) const KINDS: [&str; 6] = ["two-party", "bootstrap", "ring", "two-leaders", "broker", "auction"];
-/// How many deals are caught in play.
-pub(crate) const HALF_PLAYED: usize = 17;
 pub(crate) const FILE: &str = "saved.json";
 
 /// A command, and what it gave.
@@ -28,7 +24,7 @@ pub(crate) struct Output {
     pub(crate) json: Value,
 }
 
-/// The terms that an agent made of a deal file.
+/// The terms that an agent made of a deal file, which the recording has as `KIND.deal.toml`.
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Terms {
     pub(crate) kind: String,

@@ -3,7 +3,7 @@
 //! Blocks are made on request, an hour of chain time apart, and Δ is four blocks.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     fs::File,
     path::{Path, PathBuf},
     process::Command,
@@ -34,7 +34,7 @@ const CHAINS: [(&str, &[&str]); 3] =
 const OPENING: i128 = 10_000_000;
 const UNITS: i128 = 1_000_000;
 /// A stored offer holds the addresses to which it goes, so these cannot be left to chance.
-const PEER_ADDRESSES: [&str; 3] = ["127.77.0.1:17401", "127.77.0.2:17401", "127.77.0.3:17401"];
+pub(crate) const PEER_ADDRESSES: [&str; 3] = ["127.77.0.1:17401", "127.77.0.2:17401", "127.77.0.3:17401"];
 const ANY_PORT: &str = "127.0.0.1:0";
 
 pub(crate) type CoordinatorClient = CoordinatorServiceClient<InterceptedService<Channel, Bearer>>;
@@ -45,8 +45,6 @@ pub(crate) struct Stage {
     pub(crate) members: Vec<Member>,
     pub(crate) sandbox: Sandbox,
     program: PathBuf,
-    /// The parties whose agent is another program.
-    pub(crate) guests: HashMap<usize, Sandbox>,
     /// Each agent's data folder.
     pub(crate) folders: [&'static str; 3],
     /// Keeps other tests off the peer addresses.
@@ -64,7 +62,6 @@ impl Stage {
             members: Vec::new(),
             sandbox: Sandbox::new(program).await.unwrap(),
             program: program.into(),
-            guests: HashMap::new(),
             folders: NAMES,
             _turn: turn,
         }
@@ -78,25 +75,20 @@ impl Stage {
         (output.status.code().unwrap(), String::from_utf8(output.stdout).unwrap())
     }
 
-    fn launcher(&self, party: usize) -> &Sandbox {
-        self.guests.get(&party).unwrap_or(&self.sandbox)
-    }
-
-    /// The party's own program makes its key, since an older one refuses a newer one's folder.
     async fn make_key(&self, party: usize) -> String {
         let mut args =
             vec!["keygen".into(), "--json".into(), "--data".into(), self.sandbox.path(NAMES[party])];
         if party == CAROL {
             args.extend(["--passphrase-file".into(), self.sandbox.path("passphrase")]);
         }
-        let mut keygen = self.launcher(party).spawn("making a key", args).await.unwrap();
+        let mut keygen = self.sandbox.spawn("making a key", args).await.unwrap();
         keygen.exited().await;
         keygen.told("key").into()
     }
 
-    /// Makes the keys, of which Carol's is sealed, and the genesis files.
+    /// Makes the keys, of which Carol's is sealed with a file that has a byte-order mark, and the genesis files.
     pub(crate) async fn found(&self) {
-        write_private(&self.sandbox.path("passphrase"), b"not a secret\n").unwrap();
+        write_private(&self.sandbox.path("passphrase"), "\u{feff}not a secret\r\n".as_bytes()).unwrap();
         let keys = [self.make_key(ALICE).await, self.make_key(BOB).await, self.make_key(CAROL).await];
         for (name, tokens) in CHAINS {
             let coin = name.to_uppercase();
@@ -153,7 +145,7 @@ impl Stage {
         let file = format!("{name}.toml");
         let path = self.sandbox.write_toml(&file, &config).unwrap();
         let args = ["party-agent", "--supervised", "--allow-deviations", "--config", path.to_str().unwrap()];
-        let agent = self.launcher(party).spawn(name, args).await.unwrap();
+        let agent = self.sandbox.spawn(name, args).await.unwrap();
         config["control"]["address"] = agent.address("control").into();
         self.sandbox.write_toml(&file, &config).unwrap();
         self.members.push(self.sandbox.member(name, data, &agent).unwrap());
@@ -179,7 +171,7 @@ impl Stage {
         (daemon, CoordinatorServiceClient::with_interceptor(channel, token.bearer()))
     }
 
-    fn ledgers(&self) -> impl Iterator<Item = LedgerServiceClient<Channel>> {
+    pub(crate) fn ledgers(&self) -> impl Iterator<Item = LedgerServiceClient<Channel>> {
         let dial = |node: &Daemon| Dialler::new(node.told("url"), None).unwrap().channel();
         self.nodes.iter().map(dial).map(LedgerServiceClient::new)
     }
@@ -269,7 +261,7 @@ impl Stage {
     /// Signs an offer, once it has come.
     pub(crate) async fn accept(&self, party: usize, id: &str) {
         self.reaches(party, id, Phase::Offered).await;
-        let request = api::AcceptRequest { id: id.into(), play: None };
+        let request = api::AcceptRequest { id: id.into(), ..Default::default() };
         self.members[party].client.clone().accept(request).await.unwrap();
     }
 

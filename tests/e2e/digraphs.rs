@@ -12,7 +12,7 @@ fn swap(edges: impl Iterator<Item = (usize, usize)>) -> String {
             100 + to
         )
     };
-    format!("kind = 'multi-party'\npremium = '1%'\n{}", edges.map(transfer).collect::<String>())
+    format!("kind = 'multi-party'\npremium = 1\n{}", edges.map(transfer).collect::<String>())
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use earnest_proto::{agent::v1::SyncRequest, deal::v1::AnyAction as Action};
+use earnest_proto::{agent::v1::SyncRequest, deal::v1::Action};
 use serde_json::json;
 use tokio::net::{TcpListener, TcpStream};
 

@@ -6,8 +6,8 @@ use earnest_party_agent::Identity;
 use earnest_proto::{
     agent::v1::{self as api, Phase, propose_request::Source},
     deal::v1::Signature,
-    draft_hash, open_terms,
-    peer::v1::{GetHashlocksRequest, OfferRequest, OfferResponse, peer_service_client::PeerServiceClient},
+    open_terms,
+    peer::v1::{OfferRequest, OfferResponse, peer_service_client::PeerServiceClient},
     seal_terms,
 };
 use earnest_service::Dialler;
@@ -42,13 +42,17 @@ async fn swap_of_two_rounds(world: &mut World, proposer: usize) -> Terms {
     Terms::clone(&open_terms(&proposed.terms).unwrap())
 }
 
-/// Bob offers terms by hand, as a proposer of the first release does.
+/// Bob offers terms by hand, with no proof that their draft is new.
 async fn bob_offers(world: &World, terms: Terms) -> (String, OfferResponse) {
     let (bob, terms) = (Identity::read(&world.sandbox.path("bob")).unwrap(), seal_terms(terms).unwrap());
     let signatures =
         vec![Signature { party: 1, signature: sign_terms(bob.signing_key(), terms.id()).to_vec() }];
-    let request =
-        OfferRequest { terms: terms.encoded().to_vec(), proposer: bob.public_key().to_vec(), signatures };
+    let request = OfferRequest {
+        terms: terms.encoded().to_vec(),
+        proposer: bob.public_key().to_vec(),
+        signatures,
+        ..Default::default()
+    };
     let answer = PeerServiceClient::new(dial(&world.address(ALICE, "listen"))).offer(request).await;
     (terms.id().to_string(), answer.unwrap().into_inner())
 }
@@ -66,23 +70,6 @@ async fn a_restored_agent_signs_no_draft_whose_secret_it_may_have_given_out() {
         world.user(ALICE, &format!("deal accept {id:.12} --yes")).fails(2, "there is no deal");
         assert_eq!(world.holdings(ALICE).await, [300, 9900, 300, 100]);
     }
-}
-
-#[tokio::test]
-async fn a_proposer_that_gives_no_proof_of_freshness_gets_other_hashlocks_after_each_start() {
-    let mut world = World::with_coins().await;
-    let mut terms = Terms { nonce: [5; 32], ..swap_of_two_rounds(&mut world, BOB).await };
-    let request = GetHashlocksRequest { draft_hash: draft_hash(&terms).to_vec(), keys: vec![0] };
-    let hashlock = async |world: &World| {
-        let answer = PeerServiceClient::new(dial(&world.address(ALICE, "listen")))
-            .get_hashlocks(request.clone())
-            .await;
-        <[u8; 32]>::try_from(answer.unwrap().into_inner().hashlocks.remove(0)).unwrap()
-    };
-    terms.hashlocks = vec![hashlock(&world).await, [7; 32]];
-    world.restore(ALICE, "alice").await;
-    assert_ne!(hashlock(&world).await, terms.hashlocks[0]);
-    assert!(bob_offers(&world, terms).await.1.refusal.contains("before its last start"));
 }
 
 async fn lose_database(world: &mut World, party: usize) {

@@ -4,7 +4,6 @@ use std::io::{Read, Write};
 
 use earnest_proto::agent::v1::Phase;
 use rustix::process::Signal;
-use serde_json::json;
 
 use crate::{
     cli::{earnest, eventually},
@@ -149,14 +148,12 @@ async fn stopping_says_what_is_at_stake_and_when_to_be_back() {
 async fn a_waiting_offer_follows_a_corrected_address() {
     for restarts in [true, false] {
         let mut world = World::new().await;
-        let silent = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-        world.configs[ALICE]["peer"] =
-            json!({ "bob": { "key": world.keys[BOB], "address": silent.local_addr().unwrap().to_string() } });
-        drop(silent);
-        world.kill(ALICE).await;
-        world.start(ALICE).await;
-        let proposed = world.user(ALICE, "deal propose two-party");
-        assert!(proposed.stderr.contains("not known to have reached bob"), "{}", proposed.stderr);
+        world.introduce().await;
+        let proposed = world.user(ALICE, "deal propose two-party --yes");
+        // Bob's agent forgets the offer, and comes back at another address.
+        world.kill(BOB).await;
+        world.configs[BOB]["listen"]["address"] = "127.0.0.2:0".into();
+        world.start(BOB).await;
 
         world.configs[ALICE]["peer"]["bob"]["address"] = world.address(BOB, "listen").into();
         if restarts {

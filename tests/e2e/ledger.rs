@@ -194,7 +194,7 @@ async fn the_deadlines_own_block_is_the_last_that_is_accepted() {
 #[tokio::test]
 async fn hashkeys_and_paths_need_the_right_signers_deal_and_purpose() {
     let mut bench = Bench::new().await;
-    let text = example("ring").replace("cherry", "banana").replace("CHE", "BAN");
+    let text = example("ring").replace("cherry", "banana").replace("\"CHE\"", "\"BAN\"");
     let (deal, other_deal) = (bench.agree(&text, 100_000, 1).await, bench.agree(&text, 100_000, 2).await);
     let (hashkey, path) = (Action::Reveal { key: 0 }, Action::RedemptionPremium { transfer: 0, key: 0 });
     for (action, other_purpose, whole, secret) in [(path, hashkey, 1, &[][..]), (hashkey, path, 0, &SECRET)] {

@@ -78,7 +78,7 @@ async fn a_deal_that_would_overfill_a_stretch_of_time_is_refused() {
     world.start(ALICE).await;
     let third = world.propose().await.unwrap();
     world.reaches(BOB, &third, Phase::Offered).await;
-    let refused = world.agent(BOB).accept(AcceptRequest { id: third, play: None }).await;
+    let refused = world.agent(BOB).accept(AcceptRequest { id: third, ..Default::default() }).await;
     assert!(is_for_time(refused.unwrap_err()));
 
     let tomorrow = ProposeRequest { start_in_ms: 86_400_000, ..world.proposal() };

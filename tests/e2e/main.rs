@@ -12,6 +12,7 @@ mod digraphs;
 mod faulty_links;
 mod first_hour;
 mod forgetting;
+mod handshake;
 mod health;
 mod ledger;
 mod ledger_streams;

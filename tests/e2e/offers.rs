@@ -4,7 +4,7 @@ use earnest_core::{DealId, Terms, sha256, sign_terms};
 use earnest_proto::{
     agent::v1::{self as api, Phase},
     deal::v1::Signature,
-    peer::v1::{OfferRequest, OfferResponse, peer_service_client::PeerServiceClient},
+    peer::v1::{GetChallengeRequest, OfferRequest, OfferResponse, peer_service_client::PeerServiceClient},
     seal_terms,
 };
 use futures::{StreamExt, stream::FuturesUnordered};
@@ -39,7 +39,12 @@ pub(crate) fn request_from(stranger: u8, mut terms: Terms) -> OfferRequest {
     let agreement = seal_terms(terms).unwrap();
     let signatures =
         vec![Signature { party: 0, signature: sign_terms(&key(stranger), agreement.id()).to_vec() }];
-    OfferRequest { terms: agreement.encoded().to_vec(), proposer: account(stranger), signatures }
+    OfferRequest {
+        terms: agreement.encoded().to_vec(),
+        proposer: account(stranger),
+        signatures,
+        ..Default::default()
+    }
 }
 
 pub(crate) fn offer(
@@ -257,4 +262,23 @@ async fn strangers_are_bounded_in_size_number_and_rate() {
             .iter()
             .any(|answer| answer.as_ref().is_err_and(|status| status.message().contains("too fast")))
     );
+}
+
+#[tokio::test]
+async fn a_nonce_serves_one_deal_with_soft_deadlines() {
+    let world = with_policy().await;
+    let mut port = PeerServiceClient::new(dial(&world.address(BOB, "listen")));
+    let named = GetChallengeRequest { agent: hex::decode(&world.keys[BOB]).unwrap() };
+    let challenge = port.get_challenge(named).await.unwrap().into_inner().challenge;
+    let text = example("two-party") + "[chain.apricot]\nsoft_deadlines = true";
+    for (hashlock, own_part, refusal) in [(1, 1, ""), (2, 1, "used before"), (3, 2, "")] {
+        let nonce_parts = vec![vec![own_part; 32], challenge.clone()];
+        let nonce = sha256(&[&b"earnest/v1/nonce"[..], &nonce_parts.concat()].concat());
+        let terms = Terms { nonce, ..with_bob(&world, &text, 4000, hashlock).await };
+        let answer = offer(&world, OfferRequest { nonce_parts, ..request(terms) }).await.unwrap();
+        assert!(
+            answer.refusal.contains(refusal) && answer.signature.is_empty() != refusal.is_empty(),
+            "{answer:?}"
+        );
+    }
 }

@@ -75,6 +75,19 @@ async fn a_premium_that_trades_a_dear_coin_for_a_cheap_one_waits() {
     let terms = junk(&world, &text, 10, 0).await;
     let why = objection(&mut world, 10, terms).await;
     assert!(why.contains("if others walk away, at the policy's prices it loses 24748"), "{why}");
+    let id = bobs_deals(&mut world).await.remove(0).id;
+    let refused = world.user(BOB, &format!("deal accept {id} --yes"));
+    refused.fails(2, "the others gain 24,748 from you by walking away");
+    assert!(
+        refused.stdout.contains("at worst you lose 24,748.") && !world.has_reserved(BOB),
+        "{}",
+        refused.stdout
+    );
+    assert_eq!(
+        world.user(BOB, &format!("deal accept {id} --despite-prices --json")).json()["phase"],
+        "active"
+    );
+    assert_eq!(world.user(BOB, &format!("deal cancel {id}")).code, 0);
 
     // The same premium at the true rate costs Bob nothing, whatever the stranger does.
     let terms = junk(&world, &(text + "[chain.apricot]\ncoins_per_premium_unit = 0.01"), 11, 0).await;
@@ -87,7 +100,7 @@ async fn a_premium_that_trades_a_dear_coin_for_a_cheap_one_waits() {
 async fn a_free_option_lasts_no_longer_than_stated() {
     let (mut world, text) = (world_with(policy(json!({}))).await, example("two-party"));
     let terms = junk(&world, &text, 10, 71 * HOUR_MS).await;
-    assert!(objection(&mut world, 10, terms).await.contains("must start within an hour"));
+    assert!(objection(&mut world, 10, terms).await.contains("a stranger gets an hour"));
 
     assert!(is_signed(&world, 11, junk(&world, &text, 11, 2000).await).await);
     let is_set_aside = |world: &World| {
@@ -103,7 +116,6 @@ async fn a_free_option_lasts_no_longer_than_stated() {
 #[tokio::test]
 async fn a_delta_that_a_pause_would_outlast_waits() {
     let mut world = world_with(policy(json!({ "least_delta": "10s" }))).await;
-    assert!(!world.sandbox.log().contains("has no least_delta"));
     let hasty = world.propose().await.unwrap();
     assert!(world.reaches(BOB, &hasty, Phase::Offered).await.problem.contains("least_delta is 10"));
 
@@ -117,7 +129,6 @@ async fn a_delta_that_a_pause_would_outlast_waits() {
     world.start(BOB).await;
     world.completes(&id).await;
     assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
-    assert!(world.sandbox.log().contains("has no least_delta"));
 }
 
 #[tokio::test]
@@ -183,11 +194,11 @@ async fn signed_junk_gives_up_its_places_its_money_and_its_share_of_a_cap() {
     let large =
         small.replace("= 100", "= 10000").replace("= 50", "= 5000").replace("premium = 2", "premium = 100");
     for (keys, text, count) in
-        [(json!({}), &small, 64), (json!({}), &large, 2), (json!({ "largest_exposure": 250 }), &small, 2)]
+        [(json!({}), &small, 64), (json!({}), &large, 1), (json!({ "largest_exposure": 250 }), &small, 2)]
     {
         let mut world = world_with(policy(keys)).await;
         for stranger in 10..10 + count {
-            assert!(is_signed(&world, stranger, junk(&world, text, stranger, HOUR_MS).await).await);
+            assert!(is_signed(&world, stranger, junk(&world, text, stranger, HOUR_MS / 2).await).await);
         }
         // Their deposits have had the time to land.
         world.tick(6).await;

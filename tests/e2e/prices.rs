@@ -11,7 +11,8 @@ fn printed(line: &str) -> String {
 }
 
 #[test]
-fn every_command_warns_of_assumed_prices_and_keeps_its_json_clean() {
+fn every_command_refuses_a_percentage_that_lacks_a_price() {
+    let ring = example("ring");
     for (command, words) in [
         ("plan", ""),
         ("run", "--sim"),
@@ -20,26 +21,35 @@ fn every_command_warns_of_assumed_prices_and_keeps_its_json_clean() {
         ("soak", "--deals 1"),
         ("quote", "--volatility 40%"),
     ] {
-        let assumed = on_deal(command, &example("ring"), words);
-        assert!(assumed.json().is_object());
-        assert_eq!(assumed.stderr.matches("warning: ").count(), 1, "{command}: {}", assumed.stderr);
-        assumed.fails(0, "1 APR = 1 BAN = 1 CHE = 1 APRICOT = 1 BANANA = 1 CHERRY = 1 premium unit");
+        on_deal(command, &ring[..ring.find("[price]").unwrap()], words)
+            .fails(2, "not given: APR, BAN, CHE, APRICOT, BANANA, CHERRY");
         assert!(!on_deal(command, &example("btc-usdc"), words).stderr.contains("warning"), "{command}");
+    }
+}
+
+#[test]
+fn the_flagship_example_runs_as_on_bitcoin_and_pays_for_its_option() {
+    let plan = on_deal("plan", &example("btc-usdc"), "").json();
+    assert_eq!((&plan["steps"], &plan["delta_ms"]), (&json!(7), &json!(12 * 3_600_000)));
+    let quoted = on_deal("quote", &example("btc-usdc"), "--volatility BTC/USDC=55%").json();
+    let number = |value: &serde_json::Value| value.as_str().unwrap().parse::<f64>().unwrap();
+    for transfer in quoted["transfers"].as_array().unwrap() {
+        assert!(number(&transfer["premium"]) <= number(&plan["premiums"][1]["amount"]), "{transfer}");
     }
 }
 
 #[test]
 fn premiums_are_printed_with_their_unit_or_in_coins() {
     for (line, words) in [
-        ("plan btc-usdc", " ETH  965 USD"),
+        ("plan btc-usdc", " ETH  2412.5 USD"),
         (
             "run btc-usdc --sim --deviate bob:halt@escrow",
-            "bob paid 482.5 USD in premiums, alice got 482.5 USD",
+            "bob paid 1206.25 USD in premiums, alice got 1206.25 USD",
         ),
         ("run two-party --sim --deviate alice:halt@redeem", "alice paid 2 units in premiums"),
         ("run two-party --sim --deviate alice:halt@redeem", "+3 BANANA on banana"),
         ("sweep two-party", "bob gets 3 BANANA"),
-        ("check btc-usdc", "+482.5 USD"),
+        ("check btc-usdc", "+1206.25 USD"),
         ("quote btc-usdc --volatility 40%", "48,250 USD"),
     ] {
         let text = printed(line);

@@ -2,7 +2,7 @@
 
 use earnest_proto::{
     agent::v1::{ListDealsRequest, Phase, SyncRequest},
-    deal::v1::AnyAction as Action,
+    deal::v1::Action,
     ledger::v1::GetBlockRequest,
 };
 

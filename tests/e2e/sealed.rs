@@ -2,7 +2,7 @@
 
 use earnest_proto::{
     agent::v1::{self as api, Phase, propose_request::Source},
-    deal::v1::AnyAction as Action,
+    deal::v1::Action,
 };
 use serde_json::json;
 
@@ -58,7 +58,11 @@ async fn start(world: &mut World, proposer: usize, address: String, bid: &str) -
     world.sync().await;
     let id = world.agent(proposer).propose(request).await.unwrap().into_inner().summary.unwrap().id;
     world.reaches(other, &id, Phase::Offered).await;
-    world.agent(other).accept(api::AcceptRequest { id: id.clone(), play: play(other) }).await.unwrap();
+    world
+        .agent(other)
+        .accept(api::AcceptRequest { id: id.clone(), play: play(other), ..Default::default() })
+        .await
+        .unwrap();
     world.reaches(proposer, &id, Phase::Active).await;
     id
 }

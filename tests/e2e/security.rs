@@ -107,9 +107,13 @@ async fn an_encrypted_key_needs_its_passphrase() {
     assert!(!world.start_with(ALICE, &[]).await && world.sandbox.log().contains("the key is encrypted"));
     world.configs[ALICE]["passphrase_file"] = "wrong".into();
     assert!(!world.start_with(ALICE, &[]).await && world.sandbox.log().contains("the passphrase is wrong"));
-    world.configs[ALICE]["passphrase_file"] = "right".into();
-    world.start(ALICE).await;
-    assert_eq!(world.user(ALICE, "status --json").json()["key"], key.trim());
+    write_private(&world.sandbox.path("marked"), "\u{feff}correct horse\r\n".as_bytes()).unwrap();
+    for file in ["right", "marked"] {
+        world.configs[ALICE]["passphrase_file"] = file.into();
+        world.start(ALICE).await;
+        assert_eq!(world.user(ALICE, "status --json").json()["key"], key.trim());
+        world.kill(ALICE).await;
+    }
 }
 
 #[tokio::test]

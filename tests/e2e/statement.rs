@@ -13,7 +13,7 @@ use crate::{
 pub(crate) fn propose(world: &World, text: &str, more: &str) -> (String, String) {
     std::fs::write(world.sandbox.path("deal.toml"), text).unwrap();
     let contact = format!("bob={}@{}", world.keys[BOB], world.address(BOB, "listen"));
-    let ran = world.user(ALICE, format!("deal propose deal.toml --party {contact} {more}").trim());
+    let ran = world.user(ALICE, format!("deal propose deal.toml --yes --party {contact} {more}").trim());
     assert_eq!((ran.code, ran.stdout.split(' ').nth(1)), (0, Some("signed\n")), "{}", ran.stderr);
     (ran.stdout[..64].into(), ran.stderr)
 }
@@ -103,7 +103,7 @@ async fn a_node_that_is_down_is_not_blamed_on_the_deal_file() {
     world.kill_node(BANANA).await;
     world.complains(ALICE, BANANA, "cannot be reached").await;
     for _ in 0..2 {
-        world.user(ALICE, "deal propose two-party").fails(3, "chain banana cannot be used now");
+        world.user(ALICE, "deal propose two-party --yes").fails(3, "chain banana cannot be used now");
         world.kill(ALICE).await;
         world.start(ALICE).await;
     }
@@ -227,7 +227,8 @@ async fn on_a_terminal_propose_signs_only_after_a_yes() {
         propose
             .args(["deal", "propose", "two-party", "--config", "alice.toml"])
             .current_dir(world.sandbox.path(""));
-        let ended = propose.stdin(terminal.try_clone().unwrap()).stdout(terminal).output().unwrap();
+        // Its output goes to a pipe.
+        let ended = propose.stdin(terminal).output().unwrap();
         assert_eq!((ended.status.code(), world.has_reserved(ALICE)), (Some(code), is_signed));
     }
 }

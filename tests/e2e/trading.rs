@@ -130,7 +130,7 @@ async fn a_reload_changes_the_policy_and_a_bad_file_changes_nothing() {
     world.introduce().await;
     let write = |world: &World| world.sandbox.write_toml("bob.toml", &world.configs[BOB]).unwrap();
     let assets = [("apricot", "APR"), ("banana", "BAN")]
-        .map(|(chain, asset)| json!({ "chain": chain, "asset": asset, "largest_amount": 50 }));
+        .map(|(chain, asset)| json!({ "chain": chain, "asset": asset, "largest_amount": 50, "price": 1 }));
     world.configs[BOB]["policy"] =
         json!({ "peers": ["alice"], "least_premium": "1%", "longest_lock": "1h", "asset": assets });
     write(&world);

@@ -24,7 +24,7 @@ pub(crate) fn account(party: u8) -> Vec<u8> {
 }
 
 pub(crate) fn rules(text: &str, delta_ms: u64) -> Arc<Rules> {
-    let options = Options { delta_ms: Some(delta_ms), ..Options::default() };
+    let options = Options { delta_ms: Some(delta_ms), assume_prices: true, ..Options::default() };
     DealFile::parse(&Source::new("deal.toml", text.as_bytes()).unwrap(), &options).unwrap().rules
 }
 

@@ -9,7 +9,7 @@ use std::path::Path;
 use earnest_coordinator::{Daemon, Sandbox};
 use earnest_proto::{
     agent::v1::{self as api, Phase},
-    deal::v1::AnyAction as Action,
+    deal::v1::Action,
     ledger::v1::{self as ledger, ledger_service_client::LedgerServiceClient},
 };
 use earnest_service::{AgentClient, Dialler, Token};
@@ -314,7 +314,7 @@ impl World {
     pub(crate) async fn accept(&mut self, id: &str) {
         eventually("the offer", async || self.details(BOB, id).await).await;
         let accepted = async || {
-            let request = api::AcceptRequest { id: id.into(), play: None };
+            let request = api::AcceptRequest { id: id.into(), ..Default::default() };
             match self.ask(BOB, async |mut agent| agent.accept(request.clone()).await).await {
                 // A restart forgets an unsigned offer, and the proposer makes it again.
                 Err(status) if status.code() == Code::NotFound => None,

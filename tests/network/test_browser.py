@@ -188,6 +188,7 @@ bidder = [
     { name = "Zoë", bid = 31000.5 }, { name = "山田", bid = 42000 },
     { name = "a.very.long.name.indeed.eth", bid = 41999.99 }, { name = "lowball", bid = 100 },
 ]
+price = { "PUNK#7804" = 25000, USDC = 1, ETHEREUM = 1, SOLANA = 1 }
 """
 DEALS = {
     "honest": ((ROOT / "examples/btc-usdc.toml").read_text(), "bob:crash@escrow", 2),

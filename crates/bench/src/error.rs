@@ -4,7 +4,6 @@ use earnest_coordinator::RunError;
 
 /// Why the benchmark stopped.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum BenchError {
     #[error("cannot read {0}; the benchmark needs Linux's /proc")]

@@ -20,7 +20,6 @@ const BLOCK_TRANSACTIONS: usize = 4 * REQUEST_TRANSACTIONS;
 
 /// A node's work on payments, each signed by the account that it pays.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct KeyRate {
     /// How many keys signed one payment each.
     pub keys: usize,

@@ -26,7 +26,6 @@ pub use throughput::{ChainRate, DealRate};
 
 /// What was measured.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Figures {
     /// The limit.
     pub signatures: Signatures,
@@ -44,7 +43,6 @@ pub struct Figures {
 
 /// The blocks that one honest example took, on chains that tick together.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Blocks {
     /// The example.
     pub deal: &'static str,
@@ -69,17 +67,9 @@ async fn part<T>(
 }
 
 /// Takes every measure. `program` is the `earnest` binary, and `tell` hears of each part as it begins.
+/// `live_delta` is the Δ of the deals that are live at once. It is rounded up to a quarter of a second, and kept
+/// between 2 seconds and an hour.
 pub async fn measure(
-    program: &std::path::Path,
-    load: Load,
-    tell: impl Fn(&str),
-) -> Result<Figures, BenchError> {
-    measure_with_delta(program, load, Duration::from_secs(10), tell).await
-}
-
-/// As [`measure`], with this Δ for the deals that are live at once. It is rounded up to a quarter of a second, and
-/// kept between 2 seconds and an hour.
-pub async fn measure_with_delta(
     program: &std::path::Path,
     load: Load,
     live_delta: Duration,

@@ -117,8 +117,9 @@ impl<'a> Market<'a> {
 
     async fn start_agent(&self, party: usize) -> Result<(Daemon, Member), BenchError> {
         let (name, previous) = (folder(party), self.agents.get(party).map(|(agent, _)| agent));
-        let assets =
-            CHAINS.map(|(chain, asset)| json!({ "chain": chain, "asset": asset, "largest_amount": 1000 }));
+        let assets = CHAINS.map(
+            |(chain, asset)| json!({ "chain": chain, "asset": asset, "largest_amount": 1000, "price": 1 }),
+        );
         let config = json!({
             "name": name, "max_live_deals": 2_000_000,
             "chain": { "apricot": { "url": self.nodes[0].told("url") }, "banana": { "url": self.nodes[1].told("url") } },
@@ -176,7 +177,7 @@ impl<'a> Market<'a> {
             address: self.agents[taker].1.peer_url.clone(),
         };
         api::ProposeRequest {
-            source: Some(Source::Deal(encode_deal(deal))),
+            source: Some(Source::AnyDeal(encode_deal(deal))),
             me: "alice".into(),
             contacts: vec![bob],
             start_in_ms,

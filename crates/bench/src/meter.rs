@@ -67,7 +67,6 @@ pub(crate) fn round(figure: f64, decimals: i32) -> f64 {
 
 /// What one core does with ed25519 in a CPU-second.
 #[derive(Clone, Copy, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Signatures {
     /// Signatures made.
     pub sign_per_second: f64,

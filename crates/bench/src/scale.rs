@@ -29,7 +29,6 @@ const PROBE_BLOCKS: u64 = 30;
 
 /// What happened with many deals live at once.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Scale {
     /// How many the maker had.
     pub live_deals: usize,
@@ -57,7 +56,6 @@ pub struct Scale {
 
 /// The CPU time of 30 blocks in which 100 deals are played.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Work {
     /// Other deals that were live in the maker.
     pub idle_deals: usize,

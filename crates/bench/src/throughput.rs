@@ -24,7 +24,6 @@ const TRANSACTIONS_PER_DEAL: usize = 6;
 
 /// The nodes' work.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct ChainRate {
     /// Transactions committed for each CPU-second of the two nodes.
     pub tx_per_cpu_second: f64,
@@ -34,7 +33,6 @@ pub struct ChainRate {
 
 /// The whole system's work.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct DealRate {
     /// Deals completed, over the time from the first proposal to the last settlement.
     pub per_second: f64,

@@ -36,7 +36,6 @@ impl fmt::Display for Verdict {
 
 /// What the check of one deal found.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Findings {
     /// The verdict on each guarantee.
     pub guarantees: BTreeMap<Guarantee, Verdict>,

@@ -207,21 +207,19 @@ pub(crate) fn samples() -> impl Iterator<Item = Rehearsal> {
 
 #[cfg(test)]
 mod tests {
-    use earnest_core::EveryKind;
-
     use super::*;
 
     #[test]
     fn every_kind_is_drawn() {
         let mut drawn = [0; 6];
         for deal in samples() {
-            drawn[match EveryKind::from(&deal.rules.deal().kind) {
-                EveryKind::TwoParty(_) => 0,
-                EveryKind::Digraph(_) => 1,
-                EveryKind::Auction(_) => 2,
-                EveryKind::SealedAuction(_) => 3,
-                EveryKind::Bootstrapped(_) => 4,
-                EveryKind::SoftSwap(_) => 5,
+            drawn[match deal.rules.deal().kind {
+                Kind::TwoParty(_) => 0,
+                Kind::Digraph(_) => 1,
+                Kind::Auction(_) => 2,
+                Kind::SealedAuction(_) => 3,
+                Kind::Bootstrapped(_) => 4,
+                Kind::SoftSwap(_) => 5,
             }] += 1;
         }
         assert!(!drawn.contains(&0), "{drawn:?}");

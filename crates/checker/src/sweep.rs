@@ -13,7 +13,6 @@ use crate::Rehearsal;
 
 /// One party's leaving at one step.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct WalkAway {
     /// Who leaves.
     pub party: String,
@@ -27,7 +26,6 @@ pub struct WalkAway {
 
 /// What the parties are left with.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Aftermath {
     /// How much of the deal went through.
     pub outcome: Outcome,
@@ -45,7 +43,6 @@ pub struct Aftermath {
 
 /// An asset that was locked in vain.
 #[derive(Clone, Debug, Serialize)]
-#[non_exhaustive]
 pub struct Idle {
     /// Its owner.
     pub party: String,

@@ -55,5 +55,3 @@ pub use play::player::{Memory, Move, Player};
 pub use play::step_name::StepName;
 pub use play::strategy::Duty;
 pub use play::view::{Disclosed, Sight, View};
-#[doc(hidden)]
-pub use protocols::kinds::EveryKind;

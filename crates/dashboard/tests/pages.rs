@@ -150,6 +150,6 @@ fn the_form_reads_only_the_chosen_example() {
 fn a_payoff_is_shown_in_the_unit_and_in_coins() {
     let page = report_file("swap", &play(&example("btc-usdc"), false, &["bob:halt@escrow"]));
     let payoffs = section(&page, "payoffs");
-    assert!(payoffs.contains("+482.5 USD+0.00500063 bitcoin/BTC 482.5 USD"), "{payoffs}");
-    assert!(page.contains("got 482.5 USD"));
+    assert!(payoffs.contains("+1206.25 USD+0.01250061 bitcoin/BTC 1206.25 USD"), "{payoffs}");
+    assert!(page.contains("got 1206.25 USD"));
 }

@@ -27,6 +27,8 @@ pub(crate) struct Builder<'a> {
     /// For each chain, the interval that the file or the network gives it.
     intervals_ms: Vec<Option<u64>>,
     least_delta_ms: u64,
+    /// The longest Δ that any of the chains advises.
+    advised_delta_ms: Option<u64>,
     /// The `[chain.NAME]` and `[asset.NAME]` tables, each with whether the deal uses it.
     chain_tables: HashMap<String, (Table<'a>, bool)>,
     asset_tables: HashMap<String, (Table<'a>, bool)>,
@@ -51,6 +53,7 @@ impl<'a> Builder<'a> {
             assets: Vec::new(),
             intervals_ms: Vec::new(),
             least_delta_ms: 0,
+            advised_delta_ms: None,
             chain_tables: tables(
                 "chain",
                 "a chain",
@@ -132,6 +135,7 @@ impl<'a> Builder<'a> {
         self.intervals_ms.push(known.map(|chain| chain.block_interval_ms).or(interval));
         let least = known.map(|chain| chain.least_delta_ms).or(interval.map(|ms| ms * LEAST_BLOCKS_PER_STEP));
         self.least_delta_ms = self.least_delta_ms.max(least.unwrap_or(LEAST_BLOCKS_PER_STEP));
+        self.advised_delta_ms = self.advised_delta_ms.max(known.and_then(|chain| chain.advised_delta_ms));
         self.has_stated_rate.push(rate.is_some());
         let is_soft = setting(self, "soft_deadlines").map(Field::flag).transpose()?;
         self.soft_chains.extend((is_soft == Some(true)).then_some(self.chains.len()));
@@ -177,6 +181,10 @@ impl<'a> Builder<'a> {
         }))
     }
 
+    pub(crate) fn has_real_chain(&self) -> bool {
+        self.advised_delta_ms.is_some()
+    }
+
     fn check_all_used(&self) -> Result<(), Fault> {
         let chains: Vec<&str> = self.chains.iter().map(|chain| chain.name.as_str()).collect();
         let coins = self.chains.iter().map(|chain| chain.coin.as_str());
@@ -205,7 +213,10 @@ impl<'a> Builder<'a> {
         // A rehearsal's processes share one machine, so a larger deal gets more blocks in a step.
         let blocks_per_step = 4 + self.parties.len() as u64 / 4;
         let slowest = self.intervals_ms.iter().map(|ms| ms.unwrap_or(DEFAULT_BLOCK_MS)).max().unwrap_or(0);
-        let default = slowest.saturating_mul(blocks_per_step).max(self.least_delta_ms);
+        let default = slowest
+            .saturating_mul(blocks_per_step)
+            .max(self.least_delta_ms)
+            .max(self.advised_delta_ms.unwrap_or(0));
         let delta_ms = self.options.delta_ms.or(root.maybe("delta", Field::duration_ms)?).unwrap_or(default);
         if delta_ms < self.least_delta_ms {
             return Err(Fault {

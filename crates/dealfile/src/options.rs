@@ -13,6 +13,8 @@ pub struct Options {
     pub delta_ms: Option<u64>,
     /// The premium of transfers for which the file gives none.
     pub default_premium: Option<Decimal>,
+    /// Count one of anything that has no price as one premium unit, and refuse nothing for want of a price.
+    pub assume_prices: bool,
     /// The chains that exist. `None` is a rehearsal, which makes whatever chains the file names.
     pub network: Option<Vec<KnownChain>>,
 }
@@ -26,6 +28,8 @@ pub struct KnownChain {
     pub block_interval_ms: u64,
     /// The shortest Δ that is safe on it.
     pub least_delta_ms: u64,
+    /// The Δ that the manual advises for it. A chain that holds only play money has none.
+    pub advised_delta_ms: Option<u64>,
     /// Its native coin, and then its tokens.
     pub assets: Vec<KnownAsset>,
 }

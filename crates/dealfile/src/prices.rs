@@ -1,4 +1,4 @@
-//! The premium unit and the `[price]` table, and what a deal assumes where it has no prices.
+//! The premium unit and the `[price]` table, and which prices a deal cannot do without.
 
 use std::{collections::HashMap, ops::Range};
 
@@ -9,7 +9,7 @@ use crate::{
     source::Fault,
 };
 
-/// A warning spells out no more symbols than this.
+/// A message spells out no more symbols than this.
 const MOST_SYMBOLS: usize = 8;
 
 struct Price<'a> {
@@ -25,7 +25,9 @@ pub(crate) struct Prices<'a> {
     span: Option<Range<usize>>,
     /// By the folded form of `SYMBOL` or `chain/SYMBOL`.
     listed: HashMap<String, Price<'a>>,
-    /// The symbols that count as one unit for want of a price, by their folded forms.
+    /// The prices that a swap's own rate gives, by the folded forms of their symbols.
+    implied: HashMap<String, Decimal>,
+    /// The symbols whose worth a premium depends on and the file does not give, by their folded forms.
     assumed: Vec<(String, String)>,
     /// Whether a `value` or a rate is stated, so that the unit is more than a name for the one thing assumed.
     has_stated_worth: bool,
@@ -50,18 +52,44 @@ impl<'a> Prices<'a> {
             }
         }
         let span = root.get("price").map(Field::span);
-        Ok(Self { unit, span, listed, assumed: Vec::new(), has_stated_worth: false })
+        Ok(Self { unit, span, listed, implied: HashMap::new(), assumed: Vec::new(), has_stated_worth: false })
     }
 
-    /// The price of a symbol on a chain, or `None` if the file has no `[price]`.
-    pub(crate) fn of(&mut self, chain: &Chain, symbol: &str) -> Result<Option<Decimal>, Fault> {
-        let Some(span) = &self.span else { return Ok(None) };
+    fn is_unit(&self, symbol: &str) -> bool {
+        self.unit.as_deref().is_some_and(|unit| fold_name(unit) == fold_name(symbol))
+    }
+
+    fn given(&mut self, chain: &Chain, symbol: &str) -> Option<Decimal> {
         for key in [format!("{}/{symbol}", chain.name), symbol.into()] {
             if let Some(price) = self.listed.get_mut(&fold_name(&key)) {
                 price.is_used = true;
-                return Ok(Some(price.units));
+                return Some(price.units);
             }
         }
+        self.implied.get(&fold_name(symbol)).copied().or(self.is_unit(symbol).then_some(Decimal::ONE))
+    }
+
+    /// Takes the two sides of a swap to be worth the same, where the file prices only one. If it prices neither and
+    /// `may_choose_unit`, the second becomes the unit.
+    pub(crate) fn imply(&mut self, sides: [(&Chain, &str, Decimal); 2], may_choose_unit: bool) {
+        let [first, second] = sides;
+        if may_choose_unit && self.span.is_none() && self.unit.is_none() {
+            self.unit = Some(second.1.into());
+        }
+        let (price, (_, _, count), (_, symbol, other_count)) =
+            match sides.map(|(chain, symbol, _)| self.given(chain, symbol)) {
+                [Some(price), None] => (price, first, second),
+                [None, Some(price)] => (price, second, first),
+                _ => return,
+            };
+        let implied = price.approximate() * count.approximate() / other_count.approximate();
+        self.implied.extend(format!("{implied:.8e}").parse().ok().map(|price| (fold_name(symbol), price)));
+    }
+
+    /// The price of a symbol on a chain. Only a file with no `[price]` may lack one.
+    pub(crate) fn of(&mut self, chain: &Chain, symbol: &str) -> Result<Option<Decimal>, Fault> {
+        let given = self.given(chain, symbol);
+        let Some(span) = self.span.as_ref().filter(|_| given.is_none()) else { return Ok(given) };
         let unit = self.unit.as_deref().unwrap_or("premium units");
         let mut cause = format!("[price] has no price for {symbol}");
         let mut fix = format!("add the worth of one {symbol} in {unit}");
@@ -84,10 +112,10 @@ impl<'a> Prices<'a> {
     /// Notes that a premium depends on the worth of this symbol, which the file states in place or does not.
     pub(crate) fn rely_on(&mut self, symbol: &str, is_stated: bool) {
         let folded = fold_name(symbol);
-        let is_unit = self.unit.as_deref().is_some_and(|unit| fold_name(unit) == folded);
+        let is_priced = self.span.is_some() || self.is_unit(symbol) || self.implied.contains_key(&folded);
         if is_stated {
             self.has_stated_worth = true;
-        } else if self.span.is_none() && !is_unit && self.assumed.iter().all(|(known, _)| *known != folded) {
+        } else if !is_priced && self.assumed.iter().all(|(known, _)| *known != folded) {
             self.assumed.push((folded, symbol.into()));
         }
     }
@@ -101,24 +129,21 @@ impl<'a> Prices<'a> {
             let more = if unused.len() > MOST_SYMBOLS { " and more" } else { "" };
             format!("[price] lists {list}{more}, which the deal does not use")
         });
-        self.assumption().into_iter().chain(stray).collect()
+        stray.into_iter().collect()
     }
 
-    fn assumption(&self) -> Option<String> {
-        // One symbol alone is no assumption: the unit is then just that.
+    /// Refuses a deal whose premiums compare things that it gives no prices for.
+    pub(crate) fn require(&self, span: Range<usize>) -> Result<(), Fault> {
+        // One symbol alone needs none: the unit is then just that.
         let is_compared = self.assumed.len() > 1 || self.unit.is_some() || self.has_stated_worth;
         if self.assumed.is_empty() || !is_compared {
-            return None;
+            return Ok(());
         }
-        let shown = self.assumed.iter().take(MOST_SYMBOLS);
-        let mut equals: Vec<String> = shown.map(|(_, symbol)| format!("1 {symbol}")).collect();
-        if self.assumed.len() > MOST_SYMBOLS {
-            equals.push("1 of each other".into());
-        }
-        equals.push(format!("1 {}", self.unit.as_deref().unwrap_or("premium unit")));
-        Some(format!(
-            "the deal has no [price] table, so its premiums assume that {}. Add one if that is not so",
-            equals.join(" = ")
-        ))
+        let symbols: Vec<&str> =
+            self.assumed.iter().take(MOST_SYMBOLS).map(|(_, symbol)| &symbol[..]).collect();
+        let more = if self.assumed.len() > MOST_SYMBOLS { " and more" } else { "" };
+        let cause = format!("the premiums depend on prices that are not given: {}{more}", symbols.join(", "));
+        let fix = "add a [price] table, with SYMBOL = NUMBER for each asset and each chain's coin";
+        Err(Fault::new(span, cause, fix))
     }
 }

@@ -24,7 +24,6 @@ pub struct Source {
 
 /// Why a file is refused. It displays as the cause, the line itself and the fix.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct FileError {
     /// The line at fault, counted from 1, unless the file as a whole is.
     pub line: Option<usize>,

@@ -37,7 +37,7 @@ fn each_fault_is_named_with_its_line_and_its_fix() {
         (
             "bootstrap",
             "premium_rounds = 3",
-            "max_risk = 0.000001",
+            "max_risk = 0.0000001",
             4,
             "no number of premium rounds",
             "0.000002",
@@ -52,7 +52,7 @@ fn each_fault_is_named_with_its_line_and_its_fix() {
         (
             "ring-bootstrapped",
             "premium_rounds = 2",
-            "max_risk = 0.000001",
+            "max_risk = 0.0000001",
             4,
             "no number of premium rounds",
             "0.000022",

@@ -5,7 +5,7 @@ use earnest_dealfile::{DealFile, FileError, Options, Source};
 
 #[cfg(test)]
 fn plan(text: &str, scheme: Option<Scheme>) -> Result<Plan, FileError> {
-    let options = Options { scheme: scheme.map(Some), ..Options::default() };
+    let options = Options { scheme: scheme.map(Some), assume_prices: true, ..Options::default() };
     Ok(DealFile::parse(&Source::new("deal.toml", text.as_bytes())?, &options)?.rules.plan())
 }
 

@@ -1,4 +1,4 @@
-//! `unit` and `[price]`, and the warning for a file that has no prices.
+//! `unit` and `[price]`, and the files that cannot do without them.
 #![cfg(test)]
 
 use earnest_core::Decimal;
@@ -13,8 +13,9 @@ fn read(text: &str) -> DealFile {
     read_with(text, &Options::default()).unwrap_or_else(|error| panic!("{error}\n{text}"))
 }
 
+/// The bitcoin example comes with a premium of 1%, for round figures.
 fn example(name: &str) -> String {
-    Source::example(name).unwrap().text().into()
+    Source::example(name).unwrap().text().replace("\"2.5%\"", "\"1%\"").replace("delta = \"12h\"\n", "")
 }
 
 /// The bitcoin example without its unit and prices.
@@ -39,10 +40,8 @@ fn one_percent_of_half_a_bitcoin_is_paid_in_each_chains_coin() {
 #[test]
 fn the_units_name_and_prices_of_one_leave_the_terms_alone() {
     let prices = "[price]\nAPR = 1\nBAN = 1\nAPRICOT = 1\nBANANA = 1\n";
-    for name in ["two-party", "bootstrap"] {
-        let priced = read(&format!("unit = 'EUR'\n{}{prices}", example(name)));
-        assert_eq!(priced.rules.deal(), read(&example(name)).rules.deal());
-    }
+    let priced = read(&format!("unit = 'EUR'\n{}{prices}", example("two-party")));
+    assert_eq!(priced.rules.deal(), read(&example("two-party")).rules.deal());
 }
 
 #[test]
@@ -67,15 +66,32 @@ fn an_auctions_percentage_is_of_the_reserves_worth() {
     assert_eq!(deposits(&file), ["8 COINS for 4"]);
 }
 
+/// Real chains, each with its symbols and the hours of the Δ that it advises.
+fn on(chains: [(&str, &[&str], u64); 2]) -> Options {
+    let chain = |(name, symbols, hours): (&str, &[&str], u64)| {
+        let asset = |symbol: &&str| KnownAsset { symbol: (*symbol).into(), decimals: 8, id: Vec::new() };
+        let (assets, advised_delta_ms) = (symbols.iter().map(asset).collect(), Some(hours * 3_600_000));
+        KnownChain { name: name.into(), block_interval_ms: 1, least_delta_ms: 3, advised_delta_ms, assets }
+    };
+    Options { network: Some(chains.map(chain).into()), ..Options::default() }
+}
+
+#[test]
+fn on_real_chains_plain_premiums_need_prices_and_delta_is_the_longest_advised() {
+    let options = on([("apricot", &["ETH", "APR"], 2), ("banana", &["POL", "BAN"], 12)]);
+    let error = read_with(&example("two-party"), &options).unwrap_err();
+    assert!(error.cause.ends_with("not given: ETH, POL"), "{error}");
+    let priced = example("two-party") + "[price]\nETH = 3000\nPOL = 0.5\nAPR = 1\n";
+    assert_eq!(read_with(&priced, &options).unwrap().rules.deal().delta_ms, 12 * 3_600_000);
+    assert_eq!(
+        read_with(&format!("delta = '1h'\n{priced}"), &options).unwrap().rules.deal().delta_ms,
+        3_600_000
+    );
+}
+
 #[test]
 fn the_coin_that_needs_a_price_is_the_real_chains() {
-    let chain = |name: &str, symbols: &[&str]| {
-        let asset = |symbol: &&str| KnownAsset { symbol: (*symbol).into(), decimals: 8, id: Vec::new() };
-        let assets = symbols.iter().map(asset).collect();
-        KnownChain { name: name.into(), block_interval_ms: 1, least_delta_ms: 3, assets }
-    };
-    let network = vec![chain("bitcoin", &["BTC"]), chain("ethereum", &["POL", "USDC"])];
-    let options = Options { network: Some(network), ..Options::default() };
+    let options = on([("bitcoin", &["BTC"], 12), ("ethereum", &["POL", "USDC"], 2)]);
     let error = read_with(&example("btc-usdc").replace("decimals = 18", ""), &options).unwrap_err();
     assert!(error.cause.contains("no price for POL"), "{error}");
 }
@@ -84,7 +100,7 @@ fn the_coin_that_needs_a_price_is_the_real_chains() {
 fn each_fault_in_the_prices_is_named_with_its_line() {
     for (old, new, line, cause) in [
         ("ETH = 3_450\n", "", 6, "no price for ETH, the coin in which premiums are paid on ethereum"),
-        ("USDC = 1", "USDT = 1", 6, "no price for USDC"),
+        ("BTC = 96_500\nETH = 3_450\nUSDC = 1", "ETH = 3_450", 6, "no price for BTC"),
         ("3_450", "0", 8, "`ETH` is zero"),
         ("3_450", "-3", 8, "`ETH` is negative"),
         ("3_450", "'3,450'", 8, "`ETH` is not a decimal number"),
@@ -101,31 +117,41 @@ fn each_fault_in_the_prices_is_named_with_its_line() {
 }
 
 #[test]
-fn a_deal_without_prices_says_what_it_assumes() {
-    let rate = |chain: &str| format!("[chain.{chain}]\ncoins_per_premium_unit = 2\n");
-    let one_chain = example("two-party").replace("\"banana\"", "\"apricot\"");
+fn a_percentage_that_needs_a_missing_price_is_refused_by_name() {
     let valued = unpriced().replace("amount", "value = 48250\namount");
-    for (text, assumed) in [
-        (unpriced(), Some("1 BTC = 1 USDC = 1 ETH = 1 premium unit")),
-        (format!("unit = 'USDC'\n{}", unpriced()), Some("1 BTC = 1 ETH = 1 USDC")),
-        (valued.clone(), Some("1 BTC = 1 ETH = 1 premium unit")),
+    let ring = example("ring");
+    for (text, missing) in [
+        (unpriced(), Some("ETH")),
+        (format!("unit = 'USD'\n{}", unpriced()), Some("BTC, USDC, ETH")),
+        (valued.clone(), Some("BTC, ETH")),
+        (ring[..ring.find("[price]").unwrap()].into(), Some("APR, BAN, CHE, APRICOT, BANANA, CHERRY")),
+        (example("auction").replace("premium = 1", "premium = '1%'"), Some("COIN, COINS")),
         (valued.replace("decimals", "coins_per_premium_unit = 1\ndecimals"), None),
-        (example("two-party"), Some("1 APRICOT = 1 BANANA = 1 premium unit")),
-        (example("two-party") + &rate("banana"), Some("1 APRICOT = 1 premium unit")),
-        (example("two-party") + &rate("banana") + &rate("apricot"), None),
-        (format!("hedged = false\n{}", example("two-party")), None),
-        (format!("unit = 'USD'\n{one_chain}"), Some("1 APRICOT = 1 USD")),
-        (one_chain, None),
-        (example("auction"), None),
-        (
-            example("auction").replace("premium = 1", "premium = '1%'"),
-            Some("1 COIN = 1 COINS = 1 premium unit"),
-        ),
+        (format!("hedged = false\n{}", unpriced()), None),
     ] {
-        let warnings = read(&text).warnings;
-        let said =
-            warnings.first().and_then(|warning| warning.split("assume that ").nth(1)?.split('.').next());
-        assert_eq!((said, warnings.len()), (assumed, assumed.iter().len()), "{text}");
+        let error = read_with(&text, &Options::default()).err();
+        assert_eq!(error.as_ref().map(|error| error.cause.split(": ").last().unwrap()), missing, "{text}");
+    }
+}
+
+#[test]
+fn a_swaps_own_rate_stands_in_for_one_price() {
+    let whole = deposits(&read(&example("btc-usdc")));
+    for line in ["BTC = 96_500\n", "USDC = 1\n"] {
+        assert_eq!(deposits(&read(&example("btc-usdc").replace(line, ""))), whole);
+    }
+    let coins = read(&unpriced().replace("\"USDC\"", "\"ETH\"").replace("48_250", "14"));
+    let plan = coins.rules.plan();
+    for (line, due) in plan.premiums.iter().zip([0.28, 0.005]) {
+        assert!((due..due * 1.001).contains(&line.coins.approximate()), "{}", line.coins);
+    }
+    assert_eq!(plan.unit.as_deref(), Some("ETH"));
+}
+
+#[test]
+fn no_example_warns() {
+    for (name, text) in earnest_dealfile::EXAMPLES {
+        assert_eq!(read(text).warnings, [""; 0], "{name}");
     }
 }
 
@@ -138,7 +164,11 @@ fn a_coin_too_coarse_for_the_premium_is_warned_of() {
 
 #[test]
 fn bootstrapping_still_reaches_a_small_first_deposit() {
-    let plan = read(&example("btc-usdc").replace("unit =", "max_risk = 2\nunit =")).rules.plan();
+    let plan = read(
+        &example("btc-usdc").replace("soft_deadlines = true", "").replace("unit =", "max_risk = 2\nunit ="),
+    )
+    .rules
+    .plan();
     assert!(plan.premiums[0].amount <= Decimal::new(2, 0));
     let main = plan.premiums.last().unwrap().coins.approximate();
     assert!((0.005..0.00505).contains(&main), "{main}");

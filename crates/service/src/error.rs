@@ -4,7 +4,6 @@ use std::{error::Error, io, net::SocketAddr, path::PathBuf};
 
 /// Why a daemon cannot start or go on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum ServiceError {
     #[error("{}: {source}", .path.display())]

@@ -7,6 +7,7 @@ mod net;
 mod paths;
 mod process;
 mod sealed;
+mod secret;
 mod system;
 mod token;
 
@@ -16,6 +17,7 @@ pub use net::{
     address,
     dial::{AgentClient, Dialler, status_text},
     listen::{Health, Listener},
+    port::is_private,
     tls::Tls,
 };
 pub use paths::resolve_path;
@@ -24,8 +26,8 @@ pub use process::{
     metrics::serve_metrics,
     signals::{daemon_shutdown_signal, shutdown_signal},
 };
-#[doc(hidden)]
 pub use sealed::Sealed;
+pub use secret::{read_secret, read_unmarked};
 pub use system::{elsewhere, lock, random};
 pub use token::{Bearer, Token};
 pub use tokio_util::sync::CancellationToken;

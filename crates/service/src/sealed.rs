@@ -38,12 +38,14 @@ impl Sealed {
         Some(Self { salt, nonce, ciphertext: hex::decode(ciphertext).ok()? })
     }
 
-    /// The secret, unless the passphrase is wrong or the words were damaged.
+    /// The secret, unless the passphrase is wrong or the words were damaged. Some were sealed under their
+    /// passphrase with the byte-order mark of its file in front, so that is tried too.
     pub fn open(&self, passphrase: &[u8]) -> Option<Zeroizing<Vec<u8>>> {
-        cipher(passphrase, &self.salt)?
-            .decrypt(&self.nonce.into(), &self.ciphertext[..])
-            .ok()
-            .map(Zeroizing::new)
+        let open = |mark: &str| {
+            let cipher = cipher(&Zeroizing::new([mark.as_bytes(), passphrase].concat()), &self.salt)?;
+            cipher.decrypt(&self.nonce.into(), &self.ciphertext[..]).ok()
+        };
+        open("").or_else(|| open("\u{feff}")).map(Zeroizing::new)
     }
 }
 

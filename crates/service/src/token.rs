@@ -6,7 +6,7 @@ use subtle::ConstantTimeEq;
 use tonic::{Request, Status, metadata::AsciiMetadataValue, service::Interceptor};
 use zeroize::Zeroizing;
 
-use crate::{ServiceError, random, read_private, write_private};
+use crate::{ServiceError, random, read_unmarked, write_private};
 
 /// A secret that a client must show. As an interceptor, it refuses calls that lack it.
 #[derive(Clone)]
@@ -21,7 +21,7 @@ impl fmt::Debug for Token {
 impl Token {
     /// Reads a token from an owner-only file.
     pub fn read(path: &Path) -> Result<Self, ServiceError> {
-        let bytes = read_private(path)?;
+        let bytes = read_unmarked(path)?;
         let text = std::str::from_utf8(&bytes).map(str::trim).ok();
         let text = text.filter(|text| text.len() >= 16 && text.bytes().all(|byte| byte.is_ascii_graphic()));
         Ok(Self(Arc::new(Zeroizing::new(text.ok_or_else(|| ServiceError::BadToken(path.into()))?.into()))))

@@ -28,7 +28,7 @@ pub(crate) async fn back_up(
         let target = Home::open(&path).map_err(io::Error::other)?;
         tables::copy(read, &disk::open_file(&target.join(tables::FILE))?)?;
         if let Some(file) = file {
-            file.copy_into(&path, !identity::is_sealed(&key)).map_err(io::Error::other)?;
+            file.copy_into(&path).map_err(io::Error::other)?;
         }
         // The key goes last, so that an agent refuses a backup that was cut short.
         Ok(write_private(&target.join(identity::FILE), &key).map_err(io::Error::other)?)

@@ -132,7 +132,7 @@ impl AgentService for Control {
             source::read(&self.lookup.handle, &source::soft_names(&self.chains), request.source.take())
                 .await?;
         for contact in request.contacts.iter().filter(|contact| !contact.address.is_empty()) {
-            self.peers.channel(&contact.address).map_err(Refusal::bad)?;
+            self.peers.check(&contact.address).map_err(Refusal::bad)?;
         }
         let proposal = Proposal { rules, request, random: random().map_err(Refusal::bad)? };
         match self.ask(messages::Request::Propose(Box::new(proposal))).await? {
@@ -156,7 +156,10 @@ impl AgentService for Control {
     }
 
     async fn accept(&self, request: Request<api::AcceptRequest>) -> Answer<api::AcceptResponse> {
-        let api::AcceptRequest { id, play } = request.into_inner();
+        let api::AcceptRequest { id, play, despite_prices } = request.into_inner();
+        if !despite_prices {
+            self.lookup.check_prices(&id).await?;
+        }
         let summary = self.lookup.decide(&id, "accepted", |id| messages::Request::Accept(id, play)).await?;
         Ok(Response::new(api::AcceptResponse { summary }))
     }

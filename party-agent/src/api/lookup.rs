@@ -130,6 +130,16 @@ impl Lookup {
         }
     }
 
+    /// Refuses an offer in which, at the policy's prices, the others gain by walking away.
+    pub(crate) async fn check_prices(&self, prefix: &str) -> Result<(), Refusal> {
+        let found = self.find(self.resolve(prefix).await?).await?;
+        let Some(offer) = found.ok().filter(|found| found.deal.phase == Phase::Offered) else {
+            return Ok(());
+        };
+        let loss = elsewhere(move || offer.worths()?.lost_to_walk_away()).await?;
+        loss.map_or(Ok(()), |loss| Err(Refusal::WalkingAwayPays(loss)))
+    }
+
     /// Passes a decision on one deal to the machine. `done` is what the deal would then be, such as "accepted".
     pub(crate) async fn decide(
         &self,

@@ -22,9 +22,9 @@ pub trait ConfigFile: Send + Sync + 'static {
     /// Notes that what was last read is now in force.
     fn adopt(&self);
 
-    /// Writes into a backup's folder a configuration that runs from there, and every file that it names.
-    /// `with_passwords` is false if the backup must not open by itself.
-    fn copy_into(&self, folder: &Path, with_passwords: bool) -> Result<(), String>;
+    /// Writes into a backup's folder a configuration that runs from there, and every file that it names but
+    /// the passwords.
+    fn copy_into(&self, folder: &Path) -> Result<(), String>;
 }
 
 #[derive(Clone)]
@@ -61,7 +61,7 @@ impl Reloader {
         self.handle.read(check).await?.map_err(|error| bad(error.to_string()))?;
         let peers = Peers::new(&config);
         for address in config.peers.values().filter_map(|peer| peer.address.as_ref()) {
-            peers.channel(address).map_err(|error| bad(error.to_string()))?;
+            peers.check(address).map_err(|error| bad(error.to_string()))?;
         }
         self.peers.configure(&config);
         self.handle.ask(Request::Reload(Box::new(config))).await?;

@@ -7,7 +7,8 @@ use earnest_dealfile::{DealFile, KnownChain, Options, Source};
 use earnest_link::NamedChain;
 use earnest_proto::{
     agent::v1::{self as api, propose_request},
-    decode_any_deal, decode_deal,
+    deal::v1::AnyDeal,
+    decode_deal,
 };
 use prost::Message;
 
@@ -26,7 +27,7 @@ pub(crate) async fn read(
     soft_names: &[String],
     source: Option<propose_request::Source>,
 ) -> Result<(Arc<Rules>, Vec<String>), Refusal> {
-    let is_file = matches!(&source, Some(propose_request::Source::File(file)) if file.any_deal().is_none());
+    let is_file = matches!(&source, Some(propose_request::Source::File(_)));
     let (rules, warnings) = read_as_given(handle, source).await?;
     let (deal, stated) = (rules.deal(), rules.deal().soft_chains());
     let is_soft = |&chain: &usize| {
@@ -55,7 +56,12 @@ async fn read_as_given(
     handle.ask(Request::WarmUp).await?;
     let decode = |deal| Ok((decode_deal(deal).map_err(Refusal::bad)?, Vec::new()));
     let source = match source.ok_or_else(|| Refusal::bad("the request holds no deal"))? {
-        propose_request::Source::Deal(deal) if deal.encoded_len() <= SMALL_DEAL_BYTES => return decode(deal),
+        propose_request::Source::File(file) => Ok(file),
+        propose_request::Source::Deal(deal) => Err(AnyDeal { deal: Some(deal), kind: None }),
+        propose_request::Source::AnyDeal(deal) => Err(deal),
+    };
+    let source = match source {
+        Err(deal) if deal.encoded_len() <= SMALL_DEAL_BYTES => return decode(deal),
         source => source,
     };
     let look = |machine: &Machine| {
@@ -71,11 +77,8 @@ async fn read_as_given(
     };
     let (network, unreached) = handle.read(look).await??;
     let work = move || match source {
-        propose_request::Source::Deal(deal) => decode(deal),
-        propose_request::Source::File(file) => {
-            if let Some(deal) = file.any_deal() {
-                return Ok((deal.and_then(decode_any_deal).map_err(Refusal::bad)?, Vec::new()));
-            }
+        Err(deal) => decode(deal),
+        Ok(file) => {
             parse(&file, network).map(|file| (file.rules, file.warnings)).map_err(|refusal| {
                 // A file cannot be judged against a chain whose node has never answered.
                 let text = fold_name(&String::from_utf8_lossy(&file.content));

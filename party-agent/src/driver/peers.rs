@@ -2,11 +2,9 @@
 
 use std::{collections::HashMap, path::PathBuf, sync::Mutex, time::Duration};
 
-use earnest_proto::peer::v1::{
-    self as wire, fresh_draft_service_client::FreshDraftServiceClient, peer_service_client::PeerServiceClient,
-};
+use earnest_proto::peer::v1::peer_service_client::PeerServiceClient;
 use earnest_service::{Dialler, ServiceError, lock, status_text};
-use tonic::{Code, Status, transport::Channel};
+use tonic::{Status, transport::Channel};
 
 use crate::{
     Config,
@@ -23,7 +21,8 @@ const MAX_ANSWER_BYTES: usize = 64 << 10;
 struct Pool {
     /// The certificate to trust at each configured address.
     authorities: HashMap<String, PathBuf>,
-    channels: HashMap<String, Channel>,
+    /// By address and key.
+    channels: HashMap<(String, [u8; 32]), Channel>,
 }
 
 #[derive(Default)]
@@ -43,63 +42,52 @@ impl Peers {
         *lock(&self.0) = Pool { authorities, channels: HashMap::new() };
     }
 
-    /// The connection to an address, which is made when it is first used.
-    pub(crate) fn channel(&self, address: &str) -> Result<Channel, ServiceError> {
+    /// Refuses an address that could not be dialled.
+    pub(crate) fn check(&self, address: &str) -> Result<(), ServiceError> {
+        Dialler::new(address, lock(&self.0).authorities.get(address).map(PathBuf::as_path)).map(drop)
+    }
+
+    /// The connection to the holder of a key, which is made when it is first used.
+    fn channel(&self, to: &(String, [u8; 32])) -> Result<Channel, ServiceError> {
         let mut pool = lock(&self.0);
-        if let Some(channel) = pool.channels.get(address) {
+        if let Some(channel) = pool.channels.get(to) {
             return Ok(channel.clone());
         }
-        let channel = Dialler::new(address, pool.authorities.get(address).map(PathBuf::as_path))?.channel();
+        let channel =
+            Dialler::pinned(&to.0, pool.authorities.get(&to.0).map(PathBuf::as_path), to.1)?.channel();
         if pool.channels.len() >= MOST_CONNECTIONS {
             pool.channels.clear();
         }
-        pool.channels.insert(address.into(), channel.clone());
+        pool.channels.insert(to.clone(), channel.clone());
         Ok(channel)
     }
 
     /// Makes one call. A connection that goes silent is dropped, so the next call makes another.
     pub(crate) async fn call(&self, address: &str, call: PeerCall) -> Result<PeerReply, PeerFailure> {
-        let channel = self.channel(address).map_err(|error| PeerFailure(error.to_string()))?;
+        let to = (address.to_owned(), call.agent());
+        let channel = self.channel(&to).map_err(|error| PeerFailure(error.to_string()))?;
         let Ok(answer) = tokio::time::timeout(TIMEOUT, make(channel, call)).await else {
-            lock(&self.0).channels.remove(address);
+            lock(&self.0).channels.remove(&to);
             return Err(PeerFailure("it does not answer".into()));
         };
-        answer.map_err(|status| PeerFailure(printable(&status_text(&status))))
+        answer.map_err(|status| {
+            // This is rustls's word for an answer that is not TLS.
+            PeerFailure(match status_text(&status) {
+                text if text.contains("InvalidContentType") && !address.contains("https://") => {
+                    "that is no peer port, or its agent needs an upgrade".into()
+                }
+                text => printable(&text),
+            })
+        })
     }
 }
 
 async fn make(channel: Channel, call: PeerCall) -> Result<PeerReply, Status> {
-    let plain = || PeerServiceClient::new(channel.clone()).max_decoding_message_size(MAX_ANSWER_BYTES);
-    let fresh = || FreshDraftServiceClient::new(channel.clone()).max_decoding_message_size(MAX_ANSWER_BYTES);
-    let is_unknown = |status: &Status| status.code() == Code::Unimplemented;
+    let mut peer = PeerServiceClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
     Ok(match call {
-        PeerCall::Identify => {
-            PeerReply::Identity(plain().identify(wire::IdentifyRequest {}).await?.into_inner())
-        }
-        PeerCall::Challenge => match fresh().get_challenge(wire::GetChallengeRequest {}).await {
-            Err(status) if is_unknown(&status) => PeerReply::Challenge(None),
-            answer => PeerReply::Challenge(Some(answer?.into_inner().challenge)),
-        },
-        PeerCall::Hashlocks { request, is_fresh: false } => {
-            PeerReply::Hashlocks(plain().get_hashlocks(request).await?.into_inner().hashlocks)
-        }
-        PeerCall::Hashlocks { request, is_fresh: true } => {
-            let request = wire::GetFreshHashlocksRequest { draft: Some(request) };
-            PeerReply::Hashlocks(fresh().get_fresh_hashlocks(request).await?.into_inner().hashlocks)
-        }
-        PeerCall::Offer { request, nonce_parts, handovers } => {
-            match fresh()
-                .offer_fresh(wire::OfferFreshRequest { offer: Some(request.clone()), nonce_parts, handovers })
-                .await
-            {
-                Err(status) if is_unknown(&status) => {
-                    PeerReply::Offer(plain().offer(request).await?.into_inner(), Vec::new())
-                }
-                answer => {
-                    let wire::OfferFreshResponse { answer, handovers } = answer?.into_inner();
-                    PeerReply::Offer(answer.unwrap_or_default(), handovers)
-                }
-            }
-        }
+        PeerCall::Challenge(request) => PeerReply::Challenge(peer.get_challenge(request).await?.into_inner()),
+        PeerCall::Identify(request) => PeerReply::Identity(peer.identify(request).await?.into_inner()),
+        PeerCall::Hashlocks(request) => PeerReply::Hashlocks(peer.get_hashlocks(request).await?.into_inner()),
+        PeerCall::Offer(_, request) => PeerReply::Offer(peer.offer(request).await?.into_inner()),
     })
 }

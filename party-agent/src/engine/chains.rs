@@ -274,6 +274,7 @@ mod tests {
             name: "c".into(),
             block_interval_ms: 1000,
             least_delta_ms: 3000,
+            advised_delta_ms: None,
             assets: Vec::new(),
         };
         let (id, account, fees) = Default::default();

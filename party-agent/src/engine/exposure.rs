@@ -4,7 +4,7 @@
 
 use std::collections::BTreeMap;
 
-use earnest_core::{Amount, Funds, Set};
+use earnest_core::{Amount, Set};
 use ethnum::I256;
 
 use super::{
@@ -17,7 +17,6 @@ pub(crate) struct Held {
     pub(crate) slot: Slot,
     pub(crate) symbol: String,
     pub(crate) decimals: u8,
-    pub(crate) is_coin: bool,
     /// Wide enough for any number of deals.
     pub(crate) units: I256,
 }
@@ -32,8 +31,7 @@ impl Totals {
         for (contract, action, amount) in rules.stakes(deal.me, bid) {
             let Some((link, funds)) = deal.link_of(contract).zip(action.funds()) else { continue };
             let (symbol, decimals) = rules.currency(contract, funds);
-            let is_coin = symbol == rules.currency(contract, Funds::Premium).0;
-            *totals.units_of(link.slot, symbol, decimals, is_coin) += I256::from(amount.units());
+            *totals.units_of(link.slot, symbol, decimals) += I256::from(amount.units());
         }
         totals
     }
@@ -42,13 +40,13 @@ impl Totals {
         self.0.iter()
     }
 
-    fn units_of(&mut self, slot: Slot, symbol: &str, decimals: u8, is_coin: bool) -> &mut I256 {
+    fn units_of(&mut self, slot: Slot, symbol: &str, decimals: u8) -> &mut I256 {
         let place = self
             .0
             .iter()
             .position(|held| (held.slot, &held.symbol[..], held.decimals) == (slot, symbol, decimals));
         let place = place.unwrap_or_else(|| {
-            self.0.push(Held { slot, symbol: symbol.into(), decimals, is_coin, units: I256::ZERO });
+            self.0.push(Held { slot, symbol: symbol.into(), decimals, units: I256::ZERO });
             self.0.len() - 1
         });
         &mut self.0[place].units
@@ -57,7 +55,7 @@ impl Totals {
     /// Adds others to these, or with a `sign` of -1 takes them away.
     pub(crate) fn add(&mut self, others: &Self, sign: i128) {
         for held in others.iter() {
-            *self.units_of(held.slot, &held.symbol, held.decimals, held.is_coin) += held.units * sign;
+            *self.units_of(held.slot, &held.symbol, held.decimals) += held.units * sign;
         }
     }
 }
@@ -65,6 +63,8 @@ impl Totals {
 #[derive(Default)]
 pub(crate) struct Exposure {
     pub(crate) all: Totals,
+    /// How many of the deals have a stranger.
+    pub(crate) with_strangers: usize,
     /// By a peer's key. All strangers are under `None`.
     by_party: BTreeMap<Option<[u8; 32]>, Totals>,
 }
@@ -98,6 +98,9 @@ impl Exposure {
         self.all.add(&totals, sign);
         let peers = counted.peers.iter().map(|party| Some(deal.agreement.keys[party]));
         let strangers = (counted.peers.len() < deal.others().count()).then_some(None);
+        if strangers.is_some() {
+            self.with_strangers = self.with_strangers.saturating_add_signed(sign as isize);
+        }
         for key in peers.chain(strangers) {
             self.by_party.entry(key).or_default().add(&totals, sign);
         }

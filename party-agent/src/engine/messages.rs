@@ -112,11 +112,6 @@ pub(crate) struct Offer {
     /// The hash of the terms.
     pub(crate) id: DealId,
     pub(crate) request: peer::OfferRequest,
-    /// What the nonce was made from, if the proposer says.
-    pub(crate) nonce_parts: Vec<Vec<u8>>,
-    pub(crate) handovers: Vec<peer::Handover>,
-    /// Whether to say at once that a new offer has arrived, and not hold the call open for the user's decision.
-    pub(crate) wants_receipt: bool,
 }
 
 /// The agent's assent to an offer.
@@ -213,27 +208,33 @@ pub(crate) enum Errand {
 
 #[derive(Debug)]
 pub(crate) enum PeerCall {
-    Identify,
-    Challenge,
-    /// `is_fresh` says that the draft holds the peer's challenge.
-    Hashlocks {
-        request: peer::GetHashlocksRequest,
-        is_fresh: bool,
-    },
-    Offer {
-        request: peer::OfferRequest,
-        nonce_parts: Vec<Vec<u8>>,
-        handovers: Vec<peer::Handover>,
-    },
+    Challenge(peer::GetChallengeRequest),
+    Identify(peer::IdentifyRequest),
+    Hashlocks(peer::GetHashlocksRequest),
+    /// To the agent with this key.
+    Offer([u8; 32], peer::OfferRequest),
+}
+
+impl PeerCall {
+    /// The key of the agent that is meant.
+    pub(crate) fn agent(&self) -> [u8; 32] {
+        match self {
+            Self::Challenge(peer::GetChallengeRequest { agent })
+            | Self::Identify(peer::IdentifyRequest { agent, .. })
+            | Self::Hashlocks(peer::GetHashlocksRequest { agent, .. }) => {
+                agent[..].try_into().unwrap_or_default()
+            }
+            Self::Offer(agent, _) => *agent,
+        }
+    }
 }
 
 #[derive(Debug)]
 pub(crate) enum PeerReply {
+    Challenge(peer::GetChallengeResponse),
     Identity(peer::IdentifyResponse),
-    /// `None` from an agent that has no challenge to give.
-    Challenge(Option<Vec<u8>>),
-    Hashlocks(Vec<Vec<u8>>),
-    Offer(peer::OfferResponse, Vec<peer::Handover>),
+    Hashlocks(peer::GetHashlocksResponse),
+    Offer(peer::OfferResponse),
 }
 
 /// Why a peer gave no answer, in words that are fit to print.

@@ -344,7 +344,6 @@ fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
         | Action::LevelPremium { .. }
         | Action::LevelVote { .. }
         | Action::Timeout { .. } => {}
-        _ => return None,
     }
     if proof.signatures.len() < call.signers.len() {
         deal.agreement.countersign(identity.signing_key(), call.action, &mut proof);

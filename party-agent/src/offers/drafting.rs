@@ -6,6 +6,7 @@ use earnest_core::{ChainBinding, Party, Rules, Terms, fold_name, secp};
 use earnest_proto::{agent::v1 as api, draft_hash, fixed, peer::v1 as wire, seal_terms};
 
 use super::{
+    handshake,
     secrets::{self, keys_of},
     signing::{Intent, Origin, Signing, parse_bid},
     vet,
@@ -24,14 +25,23 @@ use crate::{
 /// In bytes. One on Bitcoin has 65.
 const LONGEST_ACCOUNT: usize = 96;
 
-/// Terms that still lack something. First the others give their accounts and challenges, and then their hashlocks.
+/// What the others are being asked for. Each round needs the answers of the one before.
+#[derive(Clone, Copy)]
+enum Round {
+    Challenges,
+    Accounts,
+    Hashlocks,
+}
+
+/// Terms that still lack something.
 struct Draft {
     terms: Terms,
     me: Party,
     addresses: Vec<String>,
     play: Option<api::Play>,
-    /// Zeros for a party that has given no challenge.
+    /// The proposer's random bytes, and the others' challenges.
     nonce_parts: Vec<[u8; 32]>,
+    round: Round,
     /// Answers still to come.
     awaited: usize,
 }
@@ -76,7 +86,7 @@ fn contact(book: &Book, name: &str, given: &[api::Contact]) -> Result<([u8; 32],
 /// How long the others have to accept a proposal that does not say.
 const USUAL_NOTICE_MS: u64 = 600_000;
 
-/// Each chain's identity and annexes, with this agent's account in every place where accounts are listed; and a
+/// Each chain's identity and annexes, with a stand-in in every place where accounts are listed; and a
 /// start that is `start_in_ms` or more away, on a block of the first chain.
 fn bind(book: &Book, rules: &Rules, start_in_ms: u64) -> Result<(Vec<ChainBinding>, u64), Refusal> {
     let deal = rules.deal();
@@ -127,7 +137,15 @@ impl Draft {
         let mut nonce_parts = vec![[0; 32]; keys.len()];
         nonce_parts[me] = random;
         let terms = Terms { rules, keys, chains, hashlocks: Vec::new(), start_ms, nonce: random };
-        Ok(Self { terms, me, addresses, play: request.play, nonce_parts, awaited: 0 })
+        Ok(Self {
+            terms,
+            me,
+            addresses,
+            play: request.play,
+            nonce_parts,
+            round: Round::Challenges,
+            awaited: 0,
+        })
     }
 
     fn others(&self) -> impl Iterator<Item = Party> + use<> {
@@ -144,23 +162,39 @@ impl Draft {
         });
     }
 
-    fn ask_who_is_there(&mut self, book: &mut Book, ticket: Ticket) {
+    fn ask_for_challenges(&mut self, book: &mut Book, ticket: Ticket) {
         for party in self.others() {
-            if self.terms.chains.iter().any(|binding| !binding.accounts.is_empty()) {
-                self.call(book, ticket, party, PeerCall::Identify);
-            }
-            if self.terms.rules.key_owners().contains(&party) || secrets::needs_fresh_draft(&self.terms) {
-                self.call(book, ticket, party, PeerCall::Challenge);
-            }
+            let request = wire::GetChallengeRequest { agent: self.terms.keys[party].into() };
+            self.call(book, ticket, party, PeerCall::Challenge(request));
         }
     }
 
-    fn ask_for_hashlocks(&mut self, book: &mut Book, ticket: Ticket) -> Result<(), Refusal> {
-        if self.others().all(|party| self.nonce_parts[party] == [0; 32]) {
-            self.nonce_parts.clear();
-        } else {
-            self.terms.nonce = secrets::nonce_of(&self.nonce_parts);
+    /// Puts the agent's own account for the nonce in every place where accounts are listed.
+    fn name_own_accounts(&mut self, book: &Book) -> Result<(), Refusal> {
+        for (chain, binding) in self.terms.rules.deal().chains.iter().zip(&mut self.terms.chains) {
+            if !binding.accounts.is_empty() {
+                let slot = book.chains.named(&chain.name)?;
+                binding.accounts.fill(book.chains[slot].rules.account_in(&self.terms.nonce));
+            }
         }
+        Ok(())
+    }
+
+    fn ask_for_accounts(&mut self, book: &mut Book, ticket: Ticket) -> Result<(), Refusal> {
+        (self.round, self.terms.nonce) = (Round::Accounts, secrets::nonce_of(&self.nonce_parts));
+        self.name_own_accounts(book)?;
+        if self.terms.chains.iter().any(|binding| !binding.accounts.is_empty()) {
+            for party in self.others() {
+                let (agent, challenge) = (self.terms.keys[party], self.nonce_parts[party]);
+                let request = handshake::identify_request(&book.identity, agent, challenge, self.terms.nonce);
+                self.call(book, ticket, party, PeerCall::Identify(request));
+            }
+        }
+        Ok(())
+    }
+
+    fn ask_for_hashlocks(&mut self, book: &mut Book, ticket: Ticket) -> Result<(), Refusal> {
+        self.round = Round::Hashlocks;
         self.terms.check_draft().map_err(Refusal::bad)?;
         let draft = draft_hash(&self.terms);
         self.terms.hashlocks = vec![[0; 32]; self.terms.rules.key_owners().len()];
@@ -171,9 +205,9 @@ impl Draft {
         for party in self.others() {
             let keys: Vec<u32> = keys_of(&self.terms, party).map(|key| key as u32).collect();
             if !keys.is_empty() {
-                let is_fresh = self.nonce_parts.get(party).is_some_and(|part| *part != [0; 32]);
-                let request = wire::GetHashlocksRequest { draft_hash: draft.to_vec(), keys };
-                self.call(book, ticket, party, PeerCall::Hashlocks { request, is_fresh });
+                let agent = self.terms.keys[party].into();
+                let request = wire::GetHashlocksRequest { draft_hash: draft.to_vec(), keys, agent };
+                self.call(book, ticket, party, PeerCall::Hashlocks(request));
             }
         }
         Ok(())
@@ -197,9 +231,7 @@ impl Draft {
                 for (place, binding) in bindings.filter(|(_, binding)| !binding.accounts.is_empty()) {
                     let lack = || match rules.deal().chains.get(place) {
                         Some(chain) => format!("it has no account on {}", chain.name),
-                        None => {
-                            "it names no secp256k1 key, which this deal needs; its agent is too old".into()
-                        }
+                        None => "it names no secp256k1 key, which this deal needs".into(),
                     };
                     let own = found
                         .accounts
@@ -214,11 +246,12 @@ impl Draft {
                     binding.accounts[party] = account.ok_or_else(|| unavailable(lack()))?.to_vec();
                 }
             }
-            PeerReply::Challenge(Some(bytes)) => {
-                self.nonce_parts[party] = fixed(&bytes, "challenge from a peer").map_err(Refusal::bad)?;
+            PeerReply::Challenge(given) => {
+                self.nonce_parts[party] =
+                    fixed(&given.challenge, "challenge from a peer").map_err(Refusal::bad)?;
             }
-            PeerReply::Hashlocks(given) => self.put_hashlocks(party, &given)?,
-            PeerReply::Challenge(None) | PeerReply::Offer(..) => {}
+            PeerReply::Hashlocks(given) => self.put_hashlocks(party, &given.hashlocks)?,
+            PeerReply::Offer(_) => {}
         }
         Ok(())
     }
@@ -226,7 +259,9 @@ impl Draft {
 
 /// The deal that a proposal would be if it were made now, less what only the other parties can give.
 pub(crate) fn preview(book: &Book, proposal: Proposal) -> Result<Trade, Refusal> {
-    let Draft { mut terms, me, play, .. } = Draft::new(book, proposal)?;
+    let mut draft = Draft::new(book, proposal)?;
+    draft.name_own_accounts(book)?;
+    let Draft { mut terms, me, play, .. } = draft;
     for binding in &mut terms.chains {
         let others = binding.accounts.iter_mut().enumerate().filter(|(party, _)| *party != me);
         others.for_each(|(party, account)| account.fill(party as u8 + 1));
@@ -256,7 +291,7 @@ impl Drafting {
         proposal: Proposal,
     ) -> Result<(), Refusal> {
         let mut draft = Draft::new(book, proposal)?;
-        draft.ask_who_is_there(book, ticket);
+        draft.ask_for_challenges(book, ticket);
         self.go_on(book, signing, ticket, draft)
     }
 
@@ -280,8 +315,12 @@ impl Drafting {
         ticket: Ticket,
         mut draft: Draft,
     ) -> Result<(), Refusal> {
-        if draft.awaited == 0 && draft.terms.hashlocks.is_empty() {
-            draft.ask_for_hashlocks(book, ticket)?;
+        while draft.awaited == 0 {
+            match draft.round {
+                Round::Challenges => draft.ask_for_accounts(book, ticket)?,
+                Round::Accounts => draft.ask_for_hashlocks(book, ticket)?,
+                Round::Hashlocks => break,
+            }
         }
         if draft.awaited > 0 {
             self.drafts.insert(ticket, draft);

@@ -54,7 +54,6 @@ pub(crate) struct Inbox {
 /// An offer for the user, while its hashlocks are looked up.
 struct ForUser {
     deal: Trade,
-    wants_receipt: bool,
     is_capped: bool,
 }
 
@@ -175,8 +174,8 @@ impl Inbox {
             }
         };
         deal.problem = why.map(|why| format!("outside the policy: {why}")).unwrap_or_default();
-        book.effects.push(Effect::LookUpHashlocks(ticket, deal.agreement.hashlocks.clone()));
-        self.looking_up.insert(ticket, ForUser { deal, wants_receipt: offer.wants_receipt, is_capped });
+        book.effects.push(Effect::LookUpHashlocks(ticket, secrets::single_use(&deal.agreement)));
+        self.looking_up.insert(ticket, ForUser { deal, is_capped });
         Ok(())
     }
 
@@ -199,15 +198,19 @@ impl Inbox {
         deal.signatures[proposer] = first_signature(offer);
         deal.add_signatures(&offer.request.signatures);
         vet::link(book, &mut deal)?;
-        preparations::take(&mut deal, &book.chains, &offer.handovers)?;
-        let secrets =
-            secrets::of_offer(&book.identity, self.challenge, &deal.agreement, me, &offer.nonce_parts);
+        preparations::take(&mut deal, &book.chains, &offer.request.handovers)?;
+        let secrets = secrets::check_offer(
+            &book.identity,
+            self.challenge,
+            &deal.agreement,
+            me,
+            &offer.request.nonce_parts,
+        );
         #[cfg(test)]
         if self.trusts_disk && secrets == Err(Refusal::StaleDraft) {
             return Ok(deal);
         }
-        deal.secrets = secrets?;
-        Ok(deal)
+        secrets.map(|()| deal)
     }
 
     /// Puts an offer before the user, unless one of its hashlocks was used before.
@@ -218,7 +221,7 @@ impl Inbox {
         ticket: Ticket,
         is_used: Result<bool, Refusal>,
     ) -> Result<(), Refusal> {
-        let Some(ForUser { deal, wants_receipt, is_capped }) = self.looking_up.remove(&ticket) else {
+        let Some(ForUser { deal, is_capped }) = self.looking_up.remove(&ticket) else {
             return Ok(());
         };
         let id = deal.agreement.id();
@@ -235,11 +238,7 @@ impl Inbox {
         }
         book.deals.insert(id, Box::new(deal));
         book.set_phase(id, Phase::Offered);
-        if wants_receipt {
-            book.reply(ticket, Ok(Reply::Signature(None)))
-        } else {
-            self.hold(book, id, ticket)
-        }
+        book.reply(ticket, Ok(Reply::Signature(None)));
         Ok(())
     }
 

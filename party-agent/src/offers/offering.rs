@@ -45,6 +45,8 @@ fn request(book: &Book, deal: &Trade) -> wire::OfferRequest {
         terms: deal.agreement.encoded().to_vec(),
         proposer: book.identity.public_key().to_vec(),
         signatures: signers.filter_map(signed).collect(),
+        nonce_parts: deal.nonce_parts.iter().map(|part| part.to_vec()).collect(),
+        handovers: preparations::handovers(deal),
     }
 }
 
@@ -95,12 +97,7 @@ impl Offering {
         let address = configured.unwrap_or(&deal.addresses[party]).clone();
         attempt.followed_config = attempt.follows_config;
         attempt.was_complete = deal.is_signed_by_all();
-        let nonce_parts = deal.nonce_parts.iter().map(|part| part.to_vec()).collect();
-        let call = PeerCall::Offer {
-            request: request(book, deal),
-            nonce_parts,
-            handovers: preparations::handovers(deal),
-        };
+        let call = PeerCall::Offer(deal.agreement.keys[party], request(book, deal));
         book.effects.push(Effect::Peer { errand: Errand::Offer(id, party), address, call });
     }
 
@@ -116,9 +113,9 @@ impl Offering {
         let name = deal.agreement.rules.name(party).to_owned();
         let is_deciding = deal.phase == Phase::Signed && deal.giving_up.is_none();
         let (is_settled, problem) = match reply {
-            Ok(PeerReply::Offer(answer, handovers)) => {
+            Ok(PeerReply::Offer(answer)) => {
                 deal.reached = deal.reached.with(party);
-                match take_answer(deal, &book.chains, party, (answer, &handovers)) {
+                match take_answer(deal, &book.chains, party, answer) {
                     Err((phase, why)) => {
                         deal.giving_up = deal.giving_up.or(is_deciding.then_some(phase));
                         (true, why)
@@ -171,7 +168,7 @@ fn take_answer(
     deal: &mut Trade,
     chains: &Chains,
     party: Party,
-    (answer, handovers): (wire::OfferResponse, &[wire::Handover]),
+    answer: wire::OfferResponse,
 ) -> Result<bool, (Phase, String)> {
     let rules = deal.agreement.rules.clone();
     let refused = |why: &str| (Phase::Rejected, format!("{} refused: {}", rules.name(party), printable(why)));
@@ -185,7 +182,7 @@ fn take_answer(
     if deal.signatures[party].is_none() {
         let unusable =
             |why| (Phase::Rejected, format!("{}'s signature cannot be used: {why}", rules.name(party)));
-        preparations::take(deal, chains, handovers).map_err(unusable)?;
+        preparations::take(deal, chains, &answer.handovers).map_err(unusable)?;
     }
     deal.add_signatures(&[Signature { party: party as u32, signature: answer.signature }]);
     deal.signatures[party].map(|_| true).ok_or_else(|| refused("the agent at its address has another key"))

@@ -3,12 +3,12 @@
 //! A secret follows from the key and the draft, which is the terms less their hashlocks. Two deals with one draft
 //! differ only in the other parties' hashlocks, and would share the agent's secrets. The disk's list of used
 //! hashlocks rules that out while one process runs. It cannot between processes, since a restore from a backup
-//! looks like any other start. So each process draws a *challenge*, and signs only in one of three cases:
+//! looks like any other start. So each process draws a *challenge*, and signs only in one of two cases:
 //!
 //! - The agent holds every secret of the deal. The draft then fixes the terms, so there is no second deal.
 //! - The nonce was hashed from the challenge, so no earlier process can have seen the draft.
-//! - The secrets were salted with the challenge. This serves proposers that know nothing of challenges. The salt is
-//!   stored with the deal, and the key alone does not bring it back.
+//!
+//! Some stored deals have secrets that also follow from a salt in their record, which the key alone does not bring back.
 
 use earnest_core::{Key, Party, Terms, sha256};
 use earnest_proto::draft_hash;
@@ -67,29 +67,34 @@ pub(crate) fn opens_own_hashlocks(identity: &Identity, terms: &Terms, me: Party,
 
 /// Whether every party must be shown that the draft is new. Bitcoin cannot be asked whether a contract was ever
 /// called, so an agent that had forgotten these terms could be made to escrow again under a secret that is out.
-pub(crate) fn needs_fresh_draft(terms: &Terms) -> bool {
+fn needs_fresh_draft(terms: &Terms) -> bool {
     !terms.rules.deal().soft_chains().is_empty()
 }
 
-/// How the agent has the secrets of an offer, if it has them and they can have served in no other deal.
-pub(crate) fn of_offer(
+/// What may serve in this deal alone, as the disk lists it: the hashlocks, and on a soft chain the nonce, from which
+/// the agent's account there follows.
+pub(crate) fn single_use(terms: &Terms) -> Vec<[u8; 32]> {
+    let nonce =
+        needs_fresh_draft(terms).then(|| sha256(&[b"earnest/v1/used-nonce", &terms.nonce[..]].concat()));
+    terms.hashlocks.iter().copied().chain(nonce).collect()
+}
+
+/// Refuses an offer unless the agent has its secrets, and they can have served in no other deal.
+pub(crate) fn check_offer(
     identity: &Identity,
     challenge: [u8; 32],
     terms: &Terms,
     me: Party,
     nonce_parts: &[Vec<u8>],
-) -> Result<Secrets, Refusal> {
+) -> Result<(), Refusal> {
     if !opens_own_hashlocks(identity, terms, me, Secrets::FromDraft) {
-        let salted = Secrets::Salted(challenge);
-        return opens_own_hashlocks(identity, terms, me, salted)
-            .then_some(salted)
-            .ok_or(Refusal::ForeignHashlock);
+        return Err(Refusal::ForeignHashlock);
     }
     let own = keys_of(terms, me).count();
     let is_fresh =
         || nonce_parts.get(me).is_some_and(|part| *part == challenge) && nonce_of(nonce_parts) == terms.nonce;
     if ((own == 0 || own == terms.hashlocks.len()) && !needs_fresh_draft(terms)) || is_fresh() {
-        Ok(Secrets::FromDraft)
+        Ok(())
     } else {
         Err(Refusal::StaleDraft)
     }

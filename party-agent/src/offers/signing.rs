@@ -8,7 +8,7 @@ use earnest_core::{Amount, ContractId, DealId, Decimal, Deviation, Player, sign_
 use earnest_link::{Balance, ChainError, Contract, Preparation};
 use earnest_proto::agent::v1::{Phase, Play};
 
-use super::{unbacked, vet::vet};
+use super::{secrets, share, unbacked, vet::vet};
 use crate::{
     engine::{
         book::Book,
@@ -314,7 +314,7 @@ fn commit(book: &mut Book, id: DealId, intent: Intent) -> Result<[u8; 64], Refus
     unbacked::make_way_for(book, id)?;
     let deal = book.deal(id)?;
     let load = book.load_of(deal);
-    if !book.workload.has_room(load, book.config.max_calls_per_second) {
+    if !share::has_time(book, deal) {
         return Err(Refusal::Overloaded(
             "it could not make this deal's calls in time, beside the others that may fall due then",
         ));
@@ -332,7 +332,7 @@ fn commit(book: &mut Book, id: DealId, intent: Intent) -> Result<[u8; 64], Refus
     let signature = sign_terms(book.identity.signing_key(), id);
     deal.signatures[deal.me] = Some(signature);
     deal.phase = if deal.is_signed_by_all() { Phase::Active } else { Phase::Signed };
-    let change = Change::Admit(record::encode(deal), deal.agreement.hashlocks.clone());
+    let change = Change::Admit(record::encode(deal), secrets::single_use(&deal.agreement));
     deal.signatures[deal.me] = None;
     deal.phase = Phase::Offered;
     book.count_exposure(id);

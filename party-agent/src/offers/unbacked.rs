@@ -9,6 +9,7 @@ use ethnum::I256;
 use super::{
     cancel::cancel,
     policy::{caps, timing::backing_due_ms},
+    share,
     waiting::{OFFERS_PER_STRANGER, TOO_MANY, places_for_strangers},
 };
 use crate::{
@@ -82,15 +83,16 @@ pub(crate) fn make_room_under_caps(book: &mut Book, deal: &Trade) -> Option<Stri
 pub(crate) fn make_way_for(book: &mut Book, id: DealId) -> Result<(), Refusal> {
     let is_in_the_way = |book: &Book| revocable(book).any(|other| other != id);
     let lacking = |book: &Book| {
-        let deal = book.deal(id).ok().filter(|_| is_in_the_way(book))?;
-        let has_time = book.workload.has_room(book.load_of(deal), book.config.max_calls_per_second);
+        let deal = book.deal(id).ok()?;
+        if share::takes_too_much(book, deal) {
+            return Some("strangers have their share of its money");
+        }
         let lacks_money =
-            funds::check(deal, &book.chains).is_err() && fits_balances(book, &Totals::of(deal, None), 1);
-        (!has_time || lacks_money).then_some(())
+            || funds::check(deal, &book.chains).is_err() && fits_balances(book, &Totals::of(deal, None), 1);
+        (is_in_the_way(book) && (!share::has_time(book, deal) || lacks_money()))
+            .then_some("what the deal needs is set aside for strangers who have yet to deposit")
     };
-    let refusal =
-        Refusal::Overloaded("what the deal needs is set aside for strangers who have yet to deposit");
-    make_room(book, lacking).map_or(Ok(()), |()| Err(refusal))
+    make_room(book, lacking).map_or(Ok(()), |why| Err(Refusal::Overloaded(why)))
 }
 
 /// Finds a place for a deal with a stranger that the policy is about to sign.
@@ -103,7 +105,8 @@ pub(crate) fn find_place(book: &mut Book, deal: &Trade) -> Result<(), Refusal> {
     if deal.deposits_first() && takes_over_half(book, deal, places) {
         return Err(TOO_MANY);
     }
-    make_room(book, |book| (book.awaiting_deposit.len() >= places).then_some(TOO_MANY)).map_or(Ok(()), Err)
+    let is_full = |book: &Book| book.awaiting_deposit.len() >= places || !share::has_place(book);
+    make_room(book, |book| is_full(book).then_some(TOO_MANY)).map_or(Ok(()), Err)
 }
 
 /// A deal in which the agent deposits first cannot be revoked. So beyond the first, such deals get only half of

@@ -58,7 +58,7 @@ fn check_chain(book: &Book, deal: &Trade, link: &Link, info: &ChainInfo) -> Resu
     if binding.id != info.id {
         return Err(Refusal::OtherChain(name()));
     }
-    if terms.account(link.chain, deal.me) != info.account
+    if terms.account(link.chain, deal.me) != own.rules.account_in(&terms.nonce)
         || binding.accounts.is_empty() != info.accounts_are_keys
     {
         return Err(unfit("they do not name this agent's account".into()));

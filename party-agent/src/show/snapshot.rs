@@ -14,6 +14,7 @@ use crate::engine::{
     fees::{charges, total},
     trade::Trade,
 };
+use crate::offers::policy::worths::{PriceList, Worths};
 
 /// Stands before and after a party's number, in place of its name. No name in a deal is shown as it came.
 const MARK: char = '\u{e000}';
@@ -49,6 +50,7 @@ pub(crate) struct Snapshot {
     pub(crate) demands: Vec<Demands>,
     /// For each party, the configuration's name for its key.
     pub(crate) known_as: Vec<Option<String>>,
+    pub(super) prices: Option<PriceList>,
 }
 
 impl Snapshot {
@@ -78,9 +80,15 @@ impl Snapshot {
                 .map(|place| demands(place).unwrap_or_default())
                 .collect(),
             known_as: terms.keys.iter().enumerate().map(known_as).collect(),
+            prices: book.config.policy.as_ref().map(|policy| PriceList::of(policy, &book.chains, &deal)),
             present_ms,
             deal,
         }
+    }
+
+    /// The statement at the policy's prices, if there is a policy.
+    pub(crate) fn worths(&self) -> Option<Worths> {
+        Some(self.prices.as_ref()?.value(self.deal.agreement.rules.statement(self.deal.me, self.deal.bid)))
     }
 
     /// The deal's summary, in which a problem with its chains comes before its own.

@@ -1,7 +1,7 @@
 //! The whole price of a deal to the agent's user, as numbers and in words.
 
 use earnest_core::{Amount, duration_text, statement::Holding};
-use earnest_proto::{agent::v1 as api, encode_any_deal};
+use earnest_proto::{agent::v1 as api, encode_deal};
 
 use super::{
     snapshot::{Snapshot, time_text},
@@ -77,6 +77,9 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
     section(&mut lines, "Transfers", terms::transfers(snapshot));
     section(&mut lines, "Chains", terms::chains(snapshot));
     section(&mut lines, "What it means for you", price);
+    if let Some(worths) = snapshot.worths().map(|worths| worths.lines()).filter(|lines| !lines.is_empty()) {
+        section(&mut lines, "At your policy's prices, in its unit", worths);
+    }
 
     let is_tight = demands().any(|own| {
         clock.delta_ms <= own.least_delta_ms.max(own.block_interval_ms.saturating_mul(FEW_BLOCKS))
@@ -88,8 +91,8 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
         duration_text(least_delta_ms)
     );
     let salted = matches!(deal.secrets, Secrets::Salted(_)).then(|| {
-        "the proposer runs an earlier version, so your key alone cannot bring back your secret in this deal; back up \
-         after signing, or losing the data folder costs what going offline does"
+        "your key alone cannot bring back your secret in this deal; keep a backup, \
+         or losing the data folder costs what going offline does"
             .to_owned()
     });
     let soft = deal.links.iter().filter(|link| link.is_soft).map(|link| {
@@ -107,7 +110,7 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
         most_fees: on_wire(&fees),
         deposits: on_wire(deposits),
         parties: snapshot.parties(),
-        deal: Some(encode_any_deal(rules.deal())),
+        deal: Some(encode_deal(rules.deal())),
         start_ms: clock.start_ms,
         warnings: is_tight.then_some(tight).into_iter().chain(salted).chain(soft.take(1)).collect(),
         online_until_ms,
@@ -135,6 +138,7 @@ mod tests {
         let terms = Arc::new(open_terms(&[terms.encode_to_vec(), kind.encode_to_vec()].concat()).ok()?);
         let (me, parties, chains) = (terms.party_with_key(&key)?, terms.keys.len(), terms.chains.len());
         let snapshot = Snapshot {
+            prices: None,
             deal: Trade::new(terms, me, me),
             timings: Vec::new(),
             present_ms: 0,

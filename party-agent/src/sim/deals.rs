@@ -87,7 +87,12 @@ pub(super) fn soft_swap(rng: &mut SmallRng, soft: [bool; 2]) -> Arc<Rules> {
 }
 
 fn parse(rng: &mut SmallRng, text: &str, delta_ms: u64) -> Arc<Rules> {
-    let options = Options { unhedged: rng.random_bool(0.1), delta_ms: Some(delta_ms), ..Options::default() };
+    let options = Options {
+        unhedged: rng.random_bool(0.1),
+        delta_ms: Some(delta_ms),
+        assume_prices: true,
+        ..Options::default()
+    };
     let source = Source::new("simulated", text.as_bytes()).unwrap();
     DealFile::parse(&source, &options).unwrap_or_else(|error| panic!("{error}\n{text}")).rules
 }

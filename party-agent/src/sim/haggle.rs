@@ -19,9 +19,11 @@ use super::{
     trace::Trace,
 };
 use crate::{
-    api::peer::hashlocks,
     engine::messages::{Errand, Offer, PeerCall, PeerReply, Proposal, Reply, Request, Ticket},
-    offers::secrets::{keys_of, nonce_of},
+    offers::{
+        handshake::hashlocks,
+        secrets::{keys_of, nonce_of},
+    },
 };
 
 /// A deal that has terms.
@@ -30,8 +32,6 @@ pub(super) struct Affair {
     /// What the agent's user bids, as a bidder.
     pub(super) bid: Option<Amount>,
     nonce_parts: Vec<Vec<u8>>,
-    /// Whether the rivals know nothing of challenges, like the first release.
-    pub(super) is_old_fashioned: bool,
     /// While they go on offering it, the call that is open. They hold their last signature back until `withholds_ms`.
     offering: Option<Option<Ticket>>,
     withholds_ms: u64,
@@ -51,7 +51,6 @@ pub(super) struct Intention {
     agent_proposes: bool,
     start_in_ms: u64,
     temper: Temper,
-    is_old_fashioned: bool,
 }
 
 impl Intention {
@@ -65,7 +64,6 @@ impl Intention {
             temper: *[Temper::Fair, Temper::Fair, Temper::Unfair, Temper::Unfair, Temper::Thieving]
                 .choose(rng)
                 .unwrap(),
-            is_old_fashioned: rng.random_bool(0.25) && !is_soft,
             at_ms,
             rules,
         }
@@ -120,7 +118,6 @@ impl Haggle {
             withholds_ms: if withholds { terms.start_ms + rng.random_range(0..20_000) } else { 0 },
             rivals: Rivals::new(rng, Arc::new(terms), intention.agent, intention.temper),
             bid: intention.bid(),
-            is_old_fashioned: intention.is_old_fashioned,
             offering: (!intention.agent_proposes).then_some(None),
             is_signed: intention.agent_proposes,
             is_regretted: rng.random_bool(0.08),
@@ -217,14 +214,13 @@ impl Haggle {
         let request = wire::GetHashlocksRequest {
             draft_hash: draft_hash(&terms).to_vec(),
             keys: keys.iter().map(|&key| key as u32).collect(),
+            agent: terms.keys[agent].into(),
         };
         terms.hashlocks = terms.rules.key_owners().iter().map(|_| self.known.new_hashlock(rng)).collect();
-        for (key, hashlock) in
-            keys.into_iter().zip(hashlocks(machine, &request, !intention.is_old_fashioned).unwrap())
-        {
+        for (key, hashlock) in keys.into_iter().zip(hashlocks(&machine.book, &request).unwrap().hashlocks) {
             terms.hashlocks[key] = hashlock.try_into().unwrap();
         }
-        (seal_terms(terms).unwrap(), if intention.is_old_fashioned { Vec::new() } else { nonce_parts })
+        (seal_terms(terms).unwrap(), nonce_parts)
     }
 
     /// The agent has just started, and may have forgotten things. The rivals offer its deals again while they can:
@@ -249,8 +245,7 @@ impl Haggle {
             if !theirs.is_empty() && theirs.len() < terms.hashlocks.len() {
                 trace.note("repeated draft", format_args!("{:.6}", affair.rivals.agreement.id()));
                 theirs.into_iter().for_each(|key| terms.hashlocks[key] = self.known.new_hashlock(rng));
-                let (rules, nonce_parts, is_old_fashioned) =
-                    (terms.rules.clone(), affair.nonce_parts.clone(), affair.is_old_fashioned);
+                let (rules, nonce_parts) = (terms.rules.clone(), affair.nonce_parts.clone());
                 let intention = Intention {
                     at_ms: 0,
                     rules,
@@ -258,7 +253,6 @@ impl Haggle {
                     agent_proposes: false,
                     start_in_ms: 0,
                     temper: Temper::Thieving,
-                    is_old_fashioned,
                 };
                 self.add(rng, seal_terms(terms).unwrap(), &intention, nonce_parts, trace);
             }
@@ -274,15 +268,13 @@ impl Haggle {
         trace: &mut Trace,
     ) -> PeerReply {
         match (errand, call) {
-            (Errand::Draft(ticket, _), PeerCall::Challenge) => {
-                let is_old =
-                    self.proposed.iter().any(|(own, intention)| *own == ticket && intention.is_old_fashioned);
-                PeerReply::Challenge((!is_old).then(|| rng.random::<[u8; 32]>().to_vec()))
-            }
-            (_, PeerCall::Hashlocks { request, .. }) => PeerReply::Hashlocks(
-                request.keys.iter().map(|_| self.known.new_hashlock(rng).to_vec()).collect(),
-            ),
-            (Errand::Offer(id, party), PeerCall::Offer { request, nonce_parts, .. }) => {
+            (_, PeerCall::Challenge(_)) => PeerReply::Challenge(wire::GetChallengeResponse {
+                challenge: rng.random::<[u8; 32]>().into(),
+            }),
+            (_, PeerCall::Hashlocks(request)) => PeerReply::Hashlocks(wire::GetHashlocksResponse {
+                hashlocks: request.keys.iter().map(|_| self.known.new_hashlock(rng).to_vec()).collect(),
+            }),
+            (Errand::Offer(id, party), PeerCall::Offer(_, request)) => {
                 if self.affairs.iter().all(|affair| affair.rivals.agreement.id() != id) {
                     let terms = open_terms(&request.terms).unwrap();
                     let place = self
@@ -292,13 +284,13 @@ impl Haggle {
                     // The agent stored it just before it died, and nobody else remembers asking for it.
                     let Some((_, intention)) = place.map(|place| self.proposed.remove(place)) else {
                         let refusal = wire::OfferResponse { refusal: "no".into(), ..Default::default() };
-                        return PeerReply::Offer(refusal, Vec::new());
+                        return PeerReply::Offer(refusal);
                     };
-                    self.add(rng, terms, &intention, nonce_parts, trace);
+                    self.add(rng, terms, &intention, request.nonce_parts, trace);
                 }
                 let affair =
                     self.affairs.iter_mut().find(|affair| affair.rivals.agreement.id() == id).unwrap();
-                PeerReply::Offer(affair.answer(&self.known, party, rng, trace.now_ms), Vec::new())
+                PeerReply::Offer(affair.answer(&self.known, party, rng, trace.now_ms))
             }
             (errand, call) => panic!("{call:?} is not expected for {errand:?}"),
         }
@@ -339,14 +331,10 @@ impl Affair {
             terms: rivals.agreement.encoded().to_vec(),
             proposer: rivals.agreement.keys[rivals.others().next().unwrap()].to_vec(),
             signatures: signers.map(|party| rivals.signature(known, party)).collect(),
-        };
-        let offer = Offer {
-            id,
-            request,
             nonce_parts: self.nonce_parts.clone(),
             handovers: Vec::new(),
-            wants_receipt: !self.is_old_fashioned,
         };
+        let offer = Offer { id, request };
         self.offering = Some(Some(process.ask(Request::Offer(Box::new(offer)))));
     }
 

@@ -128,7 +128,7 @@ fn judge_deal(
     };
     let case = |what: &str| format!("deal {:.6} {what}: {changes:?}", terms.id());
     // A secret that was salted for an old-fashioned proposer does not outlive the database.
-    let is_guaranteed = conditions.is_mild && !(conditions.has_forgotten && affair.is_old_fashioned);
+    let is_guaranteed = conditions.is_mild;
     let is_stated = |(chain, symbol): &(String, String)| {
         statement.balances.iter().any(|own| own.chain == *chain && own.symbol == *symbol)
     };

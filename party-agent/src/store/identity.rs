@@ -26,11 +26,6 @@ impl fmt::Debug for Identity {
     }
 }
 
-/// Whether a key file is encrypted.
-pub(crate) fn is_sealed(file: &[u8]) -> bool {
-    file.starts_with(b"earnest-key 1 sealed ")
-}
-
 impl Identity {
     /// Makes a key in a folder that has none, encrypted if there is a passphrase.
     pub fn create(home: &Home, passphrase: Option<&[u8]>) -> Result<Self, AgentError> {

@@ -357,7 +357,7 @@ impl Pair {
     }
 
     pub(crate) async fn accept(&self, deal: &Agreement) -> Result<(), String> {
-        let request = api::AcceptRequest { id: deal.id().to_string(), play: None };
+        let request = api::AcceptRequest { id: deal.id().to_string(), ..Default::default() };
         self.agent(BOB).accept(request).await.map_err(|status| status.message().to_owned())?;
         for party in [ALICE, BOB] {
             self.reaches(party, deal, Phase::Active).await;

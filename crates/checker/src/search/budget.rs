@@ -32,7 +32,6 @@ impl Default for Budget {
 
 /// Why a check has no answer.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum Gap {
     #[error("the time budget ran out")]

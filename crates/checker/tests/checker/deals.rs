@@ -5,7 +5,7 @@ use earnest_core::{Kind, Scheme};
 use earnest_dealfile::{DealFile, EXAMPLES, Options, Source};
 
 pub(crate) fn parse(text: &str, unhedged: bool, scheme: Option<Scheme>) -> Rehearsal {
-    let options = Options { unhedged, scheme: scheme.map(Some), ..Options::default() };
+    let options = Options { unhedged, scheme: scheme.map(Some), assume_prices: true, ..Options::default() };
     let file = DealFile::parse(&Source::new("deal.toml", text.as_bytes()).unwrap(), &options).unwrap();
     Rehearsal { rules: file.rules, bids: file.bids, block_intervals_ms: file.block_intervals_ms }
 }

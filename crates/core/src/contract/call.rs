@@ -7,7 +7,6 @@ use crate::{Amount, Key, Party, Set, limits};
 /// What a call does. A contract accepts each action at most once, except `Settle`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 #[serde(rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Action {
     /// Two-party: lock the principal (level 0) or a premium.
     Lock {
@@ -314,7 +313,6 @@ pub struct Payout {
 
 /// Why a contract refuses a call. A refused call changes nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum Rejection {
     #[error("the contract has no such action")]

@@ -6,7 +6,6 @@
 /// One wrong reading of the protocols.
 #[cfg(feature = "mutants")]
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Mistake {
     /// A two-party leader that has locked nothing does not present its secret.
     LeaderGivesUp,

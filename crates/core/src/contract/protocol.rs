@@ -109,6 +109,8 @@ pub(crate) trait Shape {
     fn exposure(&self, party: Party) -> Exposure;
     /// The step by whose end the others' full premiums are due, in a hedged deal.
     fn backing_step(&self, party: Party) -> Step;
+    /// The step until whose end the others can leave and keep their premiums, in a hedged deal.
+    fn binding_step(&self, party: Party) -> Step;
     /// A key in words, such as `bob's key`. It may be one that the deal lacks.
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String;
     /// Where the checker should put an action among its variables. `is_own` marks the key or vote of

@@ -127,10 +127,15 @@ impl Rules {
         self.protocol.last_step()
     }
 
-    /// The step by whose end the others' full premiums are due. Until then they can leave at no cost, and
-    /// with no premiums they always can.
+    /// The step by whose end the others' full premiums are due. With no premiums it is the last.
     pub fn backing_step(&self, party: Party) -> Step {
         if self.deal.hedged { self.protocol.backing_step(party) } else { self.last_step() }
+    }
+
+    /// The step by whose end the others are bound: a party that has complied so far then locks its asset, and is paid
+    /// if they leave. With no premiums they never are.
+    pub fn binding_step(&self, party: Party) -> Step {
+        if self.deal.hedged { self.protocol.binding_step(party) } else { self.last_step() }
     }
 
     /// For the checker: where to put an action among its variables.
@@ -334,12 +339,8 @@ impl Rules {
         self.topics_of.get(party).map_or(&[], Vec::as_slice)
     }
 
-    /// The part of [`Rules::wanted`] on one topic, which is empty unless the topic is the party's.
-    pub fn wanted_on(&self, view: &View<'_>, topic: Topic) -> Vec<Duty> {
-        self.wanted_at(view, topic, None)
-    }
-
-    /// The part of that on one contract, if one is given. It reads less of the others.
+    /// The part of [`Rules::wanted`] on one topic, which is empty unless the topic is the party's. Given a contract,
+    /// it is the part on that one, and reads less of the others.
     pub fn wanted_at(&self, view: &View<'_>, topic: Topic, contract: Option<ContractId>) -> Vec<Duty> {
         let is_own = self.topics(view.me).contains(&topic);
         let Some(mut agenda) = self.agenda(view).filter(|_| is_own) else { return Vec::new() };

@@ -6,7 +6,6 @@ use serde::{Deserialize, Deserializer, Serializer};
 
 /// Why a text is no length of time.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum DurationError {
     /// Its unit is a capital M.
     #[error("has an M, which could mean minutes or months")]

@@ -4,7 +4,6 @@ use crate::Decimal;
 
 /// A fault in a deal. [`DealError::fix`] says what to do about it.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum DealError {
     #[error("{0}")]
@@ -65,7 +64,6 @@ fn spelt_out(name: &str) -> String {
 
 /// The part of a deal that a [`DealError`] is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Subject<'a> {
     /// The deal as a whole.
     Deal,

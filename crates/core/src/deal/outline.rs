@@ -4,7 +4,6 @@ use crate::{Amount, Decimal, Party, Pricing, Scheme, Step};
 
 /// A deal's protocol in brief.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Outline {
     /// What people call such a deal, such as `two-party swap`.
     pub title: &'static str,
@@ -27,7 +26,6 @@ pub struct Outline {
 
 /// How bids are made in an auction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Bidding {
     /// The one party that does not bid.
     pub seller: Party,

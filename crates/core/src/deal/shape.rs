@@ -64,7 +64,6 @@ pub struct Transfer {
 
 /// The protocols.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Kind {
     /// A two-party swap, with or without bootstrapped premiums.
     TwoParty(TwoParty),
@@ -93,7 +92,6 @@ pub struct TwoParty {
 
 /// A two-party swap on a chain that can refuse a move for being early, and never for being late.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct SoftSwap {
     /// The swap, which has one premium round.
     pub swap: TwoParty,
@@ -165,7 +163,6 @@ pub enum Pricing {
 
 /// An auction whose bidders first commit to their bids, and then open them.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct SealedAuction {
     /// The lot, the reserve and the premium.
     pub auction: Auction,
@@ -184,7 +181,6 @@ impl SealedAuction {
 
 /// A multi-party swap under scheme `tree`, in which every party leads and premiums come in levels.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Bootstrapped {
     /// The transfers.
     pub transfers: Vec<Transfer>,

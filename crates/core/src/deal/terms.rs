@@ -74,7 +74,6 @@ pub struct Terms {
 
 /// Why terms do not fit their deal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum TermsError {
     /// A list has the wrong length.
     #[error("the terms have the wrong number of {0}")]

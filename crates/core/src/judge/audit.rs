@@ -12,7 +12,6 @@ use crate::{
 
 /// A deal judged by its balances.
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Audit {
     /// How each party fared.
     pub standings: Vec<Standing>,

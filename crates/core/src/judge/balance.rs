@@ -71,7 +71,6 @@ impl Opening {
 
 /// Money that went into a contract, with all that will ever come out of it.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[non_exhaustive]
 pub struct Stake {
     /// The contract.
     pub contract: ContractId,

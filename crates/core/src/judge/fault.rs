@@ -7,7 +7,6 @@ use crate::{ContractId, Party, protocols::auction::SELLER};
 /// Something wrong in a deal's books that no one party's standing shows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "kebab-case")]
-#[non_exhaustive]
 pub enum Fault {
     /// A contract paid out more or less than it took in.
     Unbalanced {

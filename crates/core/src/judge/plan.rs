@@ -11,7 +11,6 @@ use crate::{
 
 /// A deal's deadlines, premiums and risks. Premiums are in the deal's premium unit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Plan {
     /// The protocol, as deal files spell it.
     pub kind: String,
@@ -43,7 +42,6 @@ pub struct Plan {
 
 /// A step, or a run of steps with one purpose.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Deadline {
     /// The first deadline in it.
     pub first_step: Step,
@@ -55,7 +53,6 @@ pub struct Deadline {
 
 /// One deposit.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Premium {
     /// `swap`, `escrow`, `redemption`, `auction`, `opening` for a sealed bidder's, or `bootstrap` for all that
     /// a party deposits on one transfer at a level above 1.
@@ -86,7 +83,6 @@ pub struct Premium {
 
 /// What one party commits to.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct PartyPlan {
     /// Its own assets that it locks.
     pub locks: Vec<Holding>,

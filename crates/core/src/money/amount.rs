@@ -98,7 +98,6 @@ pub(crate) fn ratio_rounded_up(above: I256, below: I256) -> Option<Amount> {
 
 /// Why a number cannot be used.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum NumberError {
     /// The text is no decimal number.
     #[error("is not a decimal number")]
@@ -183,11 +182,6 @@ impl Decimal {
     /// The nearest float, for pricing and drawing only.
     pub fn approximate(self) -> f64 {
         self.digits as f64 / 10f64.powi(self.scale.into())
-    }
-
-    /// The number with its sign shown, unless it is zero.
-    pub fn with_sign(self) -> String {
-        if self.digits > 0 { format!("+{self}") } else { self.to_string() }
     }
 }
 

@@ -77,7 +77,6 @@ struct Fit {
 
 /// What a deal's rates must be able to pay.
 #[derive(Clone, Debug, Default)]
-#[non_exhaustive]
 pub struct Premiums {
     /// The premiums that are asked for, in premium units.
     pub asked: Vec<Decimal>,

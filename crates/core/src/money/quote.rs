@@ -37,7 +37,6 @@ pub struct American {
 
 /// Why an option cannot be priced.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum QuoteError {
     /// An input is zero, negative or not finite.
     #[error("the {0} must be a finite number above zero")]

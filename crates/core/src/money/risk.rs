@@ -7,7 +7,6 @@ use crate::{Amount, Party};
 /// What completion means for a party.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-#[non_exhaustive]
 pub enum Role {
     /// It gives and gets exactly what the terms say.
     #[default]

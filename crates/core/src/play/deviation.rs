@@ -4,7 +4,6 @@ use crate::{Party, Rules, StepName};
 
 /// One departure from compliant play.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum Deviation {
     /// Stops for good just before it would first take the step.
     Halt(StepName),
@@ -30,7 +29,6 @@ pub enum Deviation {
 
 /// Why a deviation cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum DeviationError {
     #[error("{0:?} is not of the form PARTY:HOW, such as bob:halt@escrow")]

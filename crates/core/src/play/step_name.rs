@@ -4,7 +4,6 @@ use std::{cmp::Reverse, fmt};
 
 /// One kind of call in a party's part. Steps compare in the order in which a party takes them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-#[non_exhaustive]
 pub enum StepName {
     /// Two-party: the first deposit. Sealed auction: a bidder's deposit.
     Premium,

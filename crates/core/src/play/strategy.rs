@@ -7,7 +7,6 @@ use crate::{
 
 /// A group of a party's calls that its strategy decides together, and apart from all others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub enum Topic {
     /// A transfer's escrow premium, a two-party swap's first deposit, or a party's deposit in an auction.
     Premium(usize),

@@ -1,34 +1,8 @@
 //! The one place that tells the protocols apart.
 
 use crate::{
-    Auction, Bidding, Bootstrapped, Deal, DealError, Decimal, Digraph, Kind, Outline, SealedAuction, Set,
-    SoftSwap, Transfer, TwoParty, contract::blueprint::Blueprint,
+    Bidding, Deal, DealError, Decimal, Kind, Outline, Set, SoftSwap, Transfer, contract::blueprint::Blueprint,
 };
-
-/// [`Kind`] with no room for unknown cases, so that an encoding that leaves one out does not compile.
-/// It is for Earnest's own crates, and grows with every protocol.
-#[allow(missing_docs, reason = "the variants are those of `Kind`")]
-pub enum EveryKind<'a> {
-    TwoParty(&'a TwoParty),
-    Digraph(&'a Digraph),
-    Auction(&'a Auction),
-    SealedAuction(&'a SealedAuction),
-    Bootstrapped(&'a Bootstrapped),
-    SoftSwap(&'a SoftSwap),
-}
-
-impl<'a> From<&'a Kind> for EveryKind<'a> {
-    fn from(kind: &'a Kind) -> Self {
-        match kind {
-            Kind::TwoParty(terms) => Self::TwoParty(terms),
-            Kind::Digraph(terms) => Self::Digraph(terms),
-            Kind::Auction(terms) => Self::Auction(terms),
-            Kind::SealedAuction(terms) => Self::SealedAuction(terms),
-            Kind::Bootstrapped(terms) => Self::Bootstrapped(terms),
-            Kind::SoftSwap(terms) => Self::SoftSwap(terms),
-        }
-    }
-}
 
 impl Kind {
     pub(crate) fn blueprint(&self) -> &dyn Blueprint {

@@ -18,7 +18,6 @@ use crate::{
 
 /// A deal file, read and checked.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct DealFile {
     /// The deal, with its scheme, leaders and premium rounds chosen.
     pub rules: Arc<Rules>,
@@ -28,7 +27,7 @@ pub struct DealFile {
     pub block_intervals_ms: Vec<u64>,
     /// For each of [`Rules::legs`], its worth in premium units.
     pub values: Vec<Decimal>,
-    /// What its author should be told before anyone signs, such as the prices that the file assumes.
+    /// What its author should be told before anyone signs, such as what rounding adds to a premium.
     pub warnings: Vec<String>,
 }
 
@@ -58,7 +57,9 @@ pub(super) struct Reader<'a> {
     pub(super) root: Table<'a>,
     pub(super) options: &'a Options,
     pub(super) builder: Builder<'a>,
-    prices: Prices<'a>,
+    pub(super) prices: Prices<'a>,
+    /// Whether any premium is a percentage.
+    has_percentage: bool,
     /// Every premium that is asked for, in premium units.
     pub(super) premiums: Premiums,
     hedged: bool,
@@ -91,6 +92,7 @@ fn read<'a>(document: &'a Spanned<DeTable<'a>>, options: &'a Options) -> Result<
         options,
         builder,
         prices,
+        has_percentage: false,
         premiums: Premiums::default(),
         hedged,
         transfers: Vec::new(),
@@ -123,6 +125,14 @@ impl<'a> Reader<'a> {
         self.bids.resize(deal.parties.len(), None);
         let rules = Rules::new(deal).map_err(|error| self.locate(&error))?;
         self.note_rates_relied_on(&rules);
+        // Plain premiums on made-up chains are play money, in which one coin is as good as another.
+        if self.hedged
+            && (self.has_percentage || self.builder.has_real_chain())
+            && !self.options.assume_prices
+        {
+            let premium = self.root.get("premium").or(self.root.get("kind"));
+            self.prices.require(premium.map(Field::span).unwrap_or_default())?;
+        }
         Ok(DealFile {
             rules: Arc::new(rules.with_unit_name(self.prices.unit.as_deref())),
             bids: self.bids,
@@ -200,8 +210,8 @@ impl<'a> Reader<'a> {
         };
         let overflow = || Fault::new(span, "the premium overflows", "use a smaller value or premium");
         let units = units.ok_or_else(overflow)?;
-        // A caller with a default premium is about to work premiums out from the values.
-        if matches!(stated, Premium::Rate(_)) || self.options.default_premium.is_some() {
+        if matches!(stated, Premium::Rate(_)) {
+            self.has_percentage = true;
             self.prices.rely_on(&self.builder.assets[worth.asset].symbol, worth.is_stated);
         }
         self.premiums.asked.push(units);

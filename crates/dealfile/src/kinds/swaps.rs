@@ -63,8 +63,35 @@ impl<'a> Reader<'a> {
         self.transfers.iter().all(|(_, premium)| *premium == first).then_some(rate)
     }
 
+    /// Lets a swap's own rate stand in for a price. Whatever is wrong with its transfers is reported later.
+    fn imply_prices(&mut self) -> Option<()> {
+        let items = <[_; 2]>::try_from(self.root.get("transfer")?.items().ok()?).ok()?;
+        let (mut sides, mut are_percentages) = (Vec::new(), true);
+        for item in items {
+            let table =
+                item.table("a transfer", &TRANSFER_KEYS).ok().filter(|own| own.get("value").is_none())?;
+            let asset = self.builder.asset(&table).ok()?;
+            let decimals = self.builder.assets[asset].decimals;
+            sides.push((asset, table.get("amount")?.amount(decimals).ok()?.decimal(decimals)));
+            let premium = table.get("premium").or(self.root.get("premium"));
+            are_percentages &= premium.is_some_and(|field| matches!(field.premium(), Ok(Premium::Rate(_))));
+        }
+        let side = |(asset, count): (usize, Decimal)| {
+            let asset = &self.builder.assets[asset];
+            (&self.builder.chains[asset.chain], &asset.symbol[..], count)
+        };
+        let may_choose_unit = are_percentages
+            && self.root.get("max_risk").is_none()
+            && !self.builder.has_stated_rate.contains(&true);
+        self.prices.imply([side(sides[0]), side(sides[1])], may_choose_unit);
+        Some(())
+    }
+
     pub(super) fn two_party(&mut self) -> Result<Kind, Fault> {
         let rounds = self.rounds()?;
+        if !self.options.assume_prices {
+            self.imply_prices();
+        }
         let transfers =
             self.transfers(false)?.try_into().map_err(|_| self.locate(&DealError::NotTwoParty))?;
         Ok(Kind::TwoParty(TwoParty { transfers, rounds, rate: self.rate() }))

@@ -7,7 +7,8 @@ use fastrand::Rng;
 
 pub(crate) fn parse(text: &str, options: &Options) -> DealFile {
     let source = Source::new("deal.toml", text.as_bytes()).unwrap();
-    DealFile::parse(&source, options).unwrap_or_else(|error| panic!("{error}\n{text}"))
+    DealFile::parse(&source, &Options { assume_prices: true, ..options.clone() })
+        .unwrap_or_else(|error| panic!("{error}\n{text}"))
 }
 
 struct Draft<'a> {

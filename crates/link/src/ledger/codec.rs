@@ -40,6 +40,7 @@ pub fn describe(
             block_interval_ms: genesis.block_interval_ms,
             // A step must cover inclusion, and a block in which to notice what the last party did.
             least_delta_ms: genesis.inclusion_bound_ms.saturating_add(genesis.block_interval_ms),
+            advised_delta_ms: None,
             assets: genesis.assets.iter().map(asset).collect::<Result<_, ChainError>>()?,
         },
         id: chain.chain_id.clone(),

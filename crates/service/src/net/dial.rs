@@ -9,7 +9,10 @@ use tonic::{
     transport::{Channel, ClientTlsConfig, Endpoint},
 };
 
-use super::tls::Trust;
+use super::{
+    pinned::{Pin, SERVER_NAME},
+    tls::Trust,
+};
 use crate::{Bearer, ServiceError, Token, error::with_root_cause};
 
 /// A client of an agent's control API.
@@ -19,32 +22,46 @@ pub type AgentClient = AgentServiceClient<InterceptedService<Channel, Bearer>>;
 #[derive(Clone, Debug)]
 pub struct Dialler(Endpoint);
 
+fn endpoint(address: &str, default_scheme: &str) -> Result<Endpoint, ServiceError> {
+    let address = address.trim();
+    let url = if address.contains("://") { address.into() } else { format!("{default_scheme}://{address}") };
+    let endpoint = Endpoint::from_shared(url).ok().filter(|endpoint| {
+        // A certificate beside an http:// address would protect nothing, and must not seem to.
+        let scheme = endpoint.uri().scheme_str();
+        (scheme == Some("https") || scheme == Some(default_scheme)) && endpoint.uri().host().is_some()
+    });
+    Ok(endpoint
+        .ok_or_else(|| ServiceError::BadAddress(address.into()))?
+        .tcp_nodelay(true)
+        .connect_timeout(Duration::from_secs(5))
+        .http2_keep_alive_interval(Duration::from_secs(10))
+        .initial_stream_window_size(2 << 20)
+        .initial_connection_window_size(8 << 20))
+}
+
 impl Dialler {
     /// `address` is `HOST:PORT` or a URL. An `https://` one is checked against the certificate in `ca`,
     /// or else against the public authorities.
     pub fn new(address: &str, ca: Option<&Path>) -> Result<Self, ServiceError> {
-        let address = address.trim();
-        let default_scheme = if ca.is_some() { "https" } else { "http" };
-        let url =
-            if address.contains("://") { address.into() } else { format!("{default_scheme}://{address}") };
-        let endpoint = Endpoint::from_shared(url).ok().filter(|endpoint| {
-            // A certificate beside an http:// address would protect nothing, and must not seem to.
-            let scheme = endpoint.uri().scheme_str();
-            (scheme == Some("https") || scheme == Some(default_scheme)) && endpoint.uri().host().is_some()
-        });
-        let mut endpoint = endpoint.ok_or_else(|| ServiceError::BadAddress(address.into()))?;
+        let mut endpoint = endpoint(address, if ca.is_some() { "https" } else { "http" })?;
         if endpoint.uri().scheme_str() == Some("https") {
             let secured =
                 endpoint.tls_config_with_verifier(ClientTlsConfig::new(), Arc::new(Trust::new(ca)?));
             endpoint = secured.map_err(ServiceError::transport)?;
         }
-        let endpoint = endpoint
-            .tcp_nodelay(true)
-            .connect_timeout(Duration::from_secs(5))
-            .http2_keep_alive_interval(Duration::from_secs(10))
-            .initial_stream_window_size(2 << 20)
-            .initial_connection_window_size(8 << 20);
         Ok(Self(endpoint))
+    }
+
+    /// Reaches the holder of an ed25519 key, by TLS and with no certificate. An address that has a `ca`, or
+    /// begins with `https://`, is checked by its certificate instead.
+    pub fn pinned(address: &str, ca: Option<&Path>, key: [u8; 32]) -> Result<Self, ServiceError> {
+        let uri = endpoint(address, "http")?.uri().clone();
+        let Some(host) = uri.authority().filter(|_| ca.is_none() && uri.scheme_str() == Some("http")) else {
+            return Self::new(address, ca);
+        };
+        let endpoint = endpoint(&format!("{}:{}", host.host(), host.port_u16().unwrap_or(80)), "https")?;
+        let tls = ClientTlsConfig::new().domain_name(SERVER_NAME);
+        endpoint.tls_config_with_verifier(tls, Arc::new(Pin(key))).map(Self).map_err(ServiceError::transport)
     }
 
     /// A new connection, made when it is first used and again whenever it has closed.
@@ -72,6 +89,6 @@ pub fn status_text(status: &Status) -> String {
     } else {
         ""
     };
-    (text.replace("unexpected error: the server's", "the server's") + remedy)
+    (text.replace("unexpected error: the ", "the ") + remedy)
         .replace(|c: char| c.is_control() && c != '\n', "\u{fffd}")
 }

@@ -13,7 +13,7 @@ use tonic_health::{
 
 use super::{
     port::{self, Site},
-    tls::Tls,
+    tls::{self, Tls},
 };
 use crate::{CancellationToken, ServiceError};
 
@@ -45,6 +45,8 @@ impl Health {
 pub struct Listener {
     socket: TcpListener,
     tls: Option<TlsAcceptor>,
+    /// Whether it answers callers that do not speak TLS.
+    takes_plain: bool,
     url: String,
 }
 
@@ -57,15 +59,24 @@ impl fmt::Debug for Listener {
 impl Listener {
     /// Binds an address. Port 0 takes any free port.
     pub async fn bind(address: SocketAddr, tls: Option<&Tls>) -> Result<Self, ServiceError> {
-        let tls = tls.map(Tls::acceptor).transpose()?;
+        Self::new(address, tls, None)
+    }
+
+    /// Binds a port that also proves, to a [`crate::Dialler::pinned`], that it holds this secret ed25519 key.
+    pub fn with_key(address: SocketAddr, tls: Option<&Tls>, secret: &[u8; 32]) -> Result<Self, ServiceError> {
+        Self::new(address, tls, Some(secret))
+    }
+
+    fn new(address: SocketAddr, tls: Option<&Tls>, secret: Option<&[u8; 32]>) -> Result<Self, ServiceError> {
+        let (takes_plain, tls) = (tls.is_none(), tls::acceptor(tls, secret)?);
         let failed = |source| ServiceError::Bind { address, source };
         let socket = port::bind(address).map_err(failed)?;
         let url = format!(
             "{}://{}",
-            if tls.is_some() { "https" } else { "http" },
+            if takes_plain { "http" } else { "https" },
             socket.local_addr().map_err(failed)?
         );
-        Ok(Self { socket, tls, url })
+        Ok(Self { socket, tls, takes_plain, url })
     }
 
     /// Where clients reach it.
@@ -103,12 +114,14 @@ impl Listener {
             .add_service(HealthServer::new(HealthService::from_health_reporter(health.reporter.clone())))
             .add_service(reflection().build_v1().map_err(ServiceError::transport)?)
             .add_service(reflection().build_v1alpha().map_err(ServiceError::transport)?);
-        Site::grpc(routes.prepare().into_axum_router(), self.tls).serve(self.socket, shutdown).await;
+        Site::grpc(routes.prepare().into_axum_router(), self.tls, self.takes_plain)
+            .serve(self.socket, shutdown)
+            .await;
         Ok(())
     }
 
     /// Serves web pages until `shutdown`.
     pub async fn serve_pages(self, router: axum::Router, shutdown: CancellationToken) {
-        Site::web(router, self.tls).serve(self.socket, shutdown).await;
+        Site::web(router, self.tls, self.takes_plain).serve(self.socket, shutdown).await;
     }
 }

@@ -17,7 +17,7 @@ use tokio::{
 };
 use tokio_rustls::{TlsAcceptor, server::TlsStream};
 use tokio_util::sync::CancellationToken;
-use tonic::{Status, codegen::Service, transport::server::TcpConnectInfo};
+use tonic::{Status, codegen::Service};
 
 use super::{
     activity::Activity,
@@ -45,10 +45,20 @@ pub(crate) struct Site {
     router: Router,
     http: Builder<TokioExecutor>,
     tls: Option<TlsAcceptor>,
+    takes_plain: bool,
+}
+
+/// Marks a call that came from another machine without TLS.
+#[derive(Clone, Copy)]
+struct Exposed;
+
+/// Whether a call was kept from everyone on its way.
+pub fn is_private<T>(request: &tonic::Request<T>) -> bool {
+    request.extensions().get::<Exposed>().is_none()
 }
 
 impl Site {
-    pub(crate) fn grpc(router: Router, tls: Option<TlsAcceptor>) -> Self {
+    pub(crate) fn grpc(router: Router, tls: Option<TlsAcceptor>, takes_plain: bool) -> Self {
         let mut http = Builder::new(TokioExecutor::new()).http2_only();
         http.http2()
             .timer(TokioTimer::new())
@@ -56,11 +66,11 @@ impl Site {
             .keep_alive_interval(Duration::from_secs(30))
             .initial_stream_window_size(2 << 20)
             .initial_connection_window_size(8 << 20);
-        Self { router, http, tls }
+        Self { router, http, tls, takes_plain }
     }
 
-    pub(crate) fn web(router: Router, tls: Option<TlsAcceptor>) -> Self {
-        Self { router, http: Builder::new(TokioExecutor::new()), tls }
+    pub(crate) fn web(router: Router, tls: Option<TlsAcceptor>, takes_plain: bool) -> Self {
+        Self { router, http: Builder::new(TokioExecutor::new()), tls, takes_plain }
     }
 
     /// Serves until `shutdown`.
@@ -110,10 +120,10 @@ impl Site {
     ) {
         // A socket that refuses this has closed, as the first read will show.
         let _ = stream.set_nodelay(true);
-        let ends =
-            TcpConnectInfo { local_addr: stream.local_addr().ok(), remote_addr: stream.peer_addr().ok() };
+        let from = stream.peer_addr().ok();
+        let if_plain = from.is_none_or(|from| !from.ip().to_canonical().is_loopback()).then_some(Exposed);
         let Some(tls) = &self.tls else {
-            return self.converse(stream, ends, self.router.clone(), &activity, &shutdown).await;
+            return self.converse(stream, if_plain, self.router.clone(), &activity, &shutdown).await;
         };
         let greeting = tokio::select! {
             greeting = greet(tls, stream) => greeting,
@@ -122,17 +132,20 @@ impl Site {
         };
         match greeting {
             Ok(Greeting::Secure(stream)) => {
-                self.converse(stream, ends, self.router.clone(), &activity, &shutdown).await
+                self.converse(stream, None, self.router.clone(), &activity, &shutdown).await
             }
-            Ok(Greeting::Plain(stream)) => self.converse(stream, ends, use_tls(), &activity, &shutdown).await,
-            Err(error) => tracing::debug!(from = ?ends.remote_addr, "a TLS handshake failed: {error}"),
+            Ok(Greeting::Plain(stream)) => {
+                let router = if self.takes_plain { self.router.clone() } else { use_tls() };
+                self.converse(stream, if_plain, router, &activity, &shutdown).await
+            }
+            Err(error) => tracing::debug!(?from, "a TLS handshake failed: {error}"),
         }
     }
 
     async fn converse(
         &self,
         stream: impl AsyncRead + AsyncWrite + Send + Unpin + 'static,
-        ends: TcpConnectInfo,
+        exposed: Option<Exposed>,
         router: Router,
         activity: &Arc<Activity>,
         shutdown: &CancellationToken,
@@ -140,7 +153,9 @@ impl Site {
         let tracker = activity.clone();
         let service = service_fn(move |mut request: Request<Incoming>| {
             let mut router = router.clone();
-            request.extensions_mut().insert(ends.clone());
+            if let Some(exposed) = exposed {
+                request.extensions_mut().insert(exposed);
+            }
             tracker.clone().track(request.map(Body::new), move |request| router.call(request))
         });
         let mut connection = pin!(self.http.serve_connection(TokioIo::new(stream), service));

@@ -18,9 +18,11 @@ use tokio_rustls::{
         crypto::{CryptoProvider, ring},
         pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime, pem::PemObject},
         server::ParsedCertificate,
+        sign::CertifiedKey,
     },
 };
 
+use super::pinned::{self, Proofs};
 use crate::{ServiceError, read_private};
 
 const ADD_NAMES: &str = "issue it with subjectAltName=DNS:HOST,IP:ADDRESS, as docs/operating.md shows";
@@ -36,7 +38,7 @@ pub struct Tls {
 }
 
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but it is what tonic is built with")]
-fn provider() -> Arc<CryptoProvider> {
+pub(super) fn provider() -> Arc<CryptoProvider> {
     Arc::new(ring::default_provider())
 }
 
@@ -71,15 +73,13 @@ impl Tls {
         })
     }
 
-    pub(super) fn acceptor(&self) -> Result<TlsAcceptor, ServiceError> {
+    fn certified(&self) -> Result<CertifiedKey, ServiceError> {
         let (chain, key) = (certificates(&self.cert)?, self.private_key()?);
         if let Some(Err(error)) = chain.first().map(ParsedCertificate::try_from) {
             let why = format!("the certificate has no extensions, or is malformed ({error}); {ADD_NAMES}");
             return Err(unusable(&self.cert, why));
         }
-        let builder = ServerConfig::builder_with_provider(provider());
-        let builder = builder.with_safe_default_protocol_versions().map_err(ServiceError::transport)?;
-        let mut config = builder.with_no_client_auth().with_single_cert(chain, key).map_err(|error| {
+        CertifiedKey::from_der(chain, key, &provider()).map_err(|error| {
             let why = match error {
                 Error::InconsistentKeys(_) => format!(
                     "it is not the key of the first certificate in {}; put the server's own certificate first",
@@ -88,10 +88,27 @@ impl Tls {
                 _ => format!("{error}; use P-256, P-384, Ed25519, or RSA of 2048 to 4096 bits"),
             };
             unusable(&self.key, why)
-        })?;
-        config.alpn_protocols = vec![b"h2".into()];
-        Ok(TlsAcceptor::from(Arc::new(config)))
+        })
     }
+}
+
+/// How a port that has a certificate, a secret ed25519 key, or both, begins TLS.
+pub(super) fn acceptor(
+    tls: Option<&Tls>,
+    secret: Option<&[u8; 32]>,
+) -> Result<Option<TlsAcceptor>, ServiceError> {
+    if tls.is_none() && secret.is_none() {
+        return Ok(None);
+    }
+    let proofs = Proofs {
+        key: secret.map(pinned::own_key).transpose()?.map(Arc::new),
+        certificate: tls.map(Tls::certified).transpose()?.map(Arc::new),
+    };
+    let builder = ServerConfig::builder_with_provider(provider());
+    let builder = builder.with_safe_default_protocol_versions().map_err(ServiceError::transport)?;
+    let mut config = builder.with_no_client_auth().with_cert_resolver(Arc::new(proofs));
+    config.alpn_protocols = vec![b"h2".into()];
+    Ok(Some(TlsAcceptor::from(Arc::new(config))))
 }
 
 /// Whom a client believes: the certificates in a file and whatever they have signed, or the public authorities.

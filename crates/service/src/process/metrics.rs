@@ -83,7 +83,7 @@ async fn run(
     ready();
     let renderer = recorder.clone();
     let router = Router::new().route("/health", any("OK")).fallback(async move || renderer.render());
-    tokio::spawn(Site::web(router, None).serve(socket, CancellationToken::new()));
+    tokio::spawn(Site::web(router, None, true).serve(socket, CancellationToken::new()));
     loop {
         tokio::time::sleep(UPKEEP).await;
         recorder.run_upkeep();

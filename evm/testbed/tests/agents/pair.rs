@@ -117,7 +117,8 @@ impl Agent {
 
 impl Pair {
     pub(crate) async fn start(bobs_policy: Option<Value>) -> Self {
-        let chains = [Chain::start("apricot", "APR", 7).await, Chain::start("banana", "BAN", 8).await];
+        let chains =
+            [Chain::start("apricot", "APR", 31_337).await, Chain::start("banana", "BAN", 31_338).await];
         let sandbox = Sandbox::new(&earnest()).await.unwrap();
         let (alice, bob) = tokio::join!(
             Agent::start(&sandbox, ALICE, &chains, None),
@@ -287,7 +288,7 @@ impl Pair {
     /// Bob's user accepts an offer. A refusal is given in the agent's words.
     pub(crate) async fn accept(&self, deal: &Agreement) -> Result<(), String> {
         self.reaches(BOB, deal, Phase::Offered).await;
-        let request = api::AcceptRequest { id: deal.id().to_string(), play: None };
+        let request = api::AcceptRequest { id: deal.id().to_string(), ..Default::default() };
         self.agent(BOB).accept(request).await.map_err(|status| status.message().to_owned())?;
         self.begin(deal).await;
         Ok(())

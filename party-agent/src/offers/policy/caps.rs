@@ -12,7 +12,7 @@ use crate::engine::{book::Book, exposure::Totals, trade::Trade};
 /// a deal, counts for nothing.
 fn exceed(policy: &Policy, book: &Book, totals: &[&Totals], most: Decimal) -> bool {
     let worth = totals.iter().flat_map(|totals| totals.iter()).filter_map(|held| {
-        let price = Price::of(policy, &book.chains[held.slot].name, &held.symbol, held.is_coin)?;
+        let price = Price::of(policy, &book.chains[held.slot], &held.symbol)?;
         Some(price.cost(held.units, held.decimals))
     });
     sum(worth).is_none_or(|worth| worth > most)

@@ -1,8 +1,9 @@
 //! Which offers the agent signs without asking.
 //!
 //! At the policy's own prices, no play of a deal that it signs leaves the agent poorer while it stays online, and
-//! nobody holds a free option on the agent without a deposit for longer than the policy states.
+//! nobody holds a free option on the agent for longer than the policy states.
 
+mod appraisal;
 pub(crate) mod caps;
 mod prices;
 pub(crate) mod review;
@@ -11,4 +12,4 @@ pub(crate) mod terms;
 #[cfg(test)]
 mod tests;
 pub(crate) mod timing;
-mod worth;
+pub(crate) mod worths;

@@ -4,13 +4,14 @@ use earnest_core::{Decimal, limits};
 use ethnum::I256;
 
 use super::settings::Policy;
+use crate::engine::chains::ChainState;
 
 /// Worth is counted to this many decimals of the unit, and rounded against the agent.
 const WORTH_DECIMALS: u8 = 18;
 
 /// The worth of one whole asset or coin.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Price {
+pub(crate) enum Price {
     Units(Decimal),
     /// So many make one unit. The inverse may have no end of decimals.
     PerUnit(Decimal),
@@ -23,17 +24,18 @@ fn split(number: Decimal) -> Option<(I256, i32)> {
 }
 
 impl Price {
-    /// A listed price comes first. Failing that a coin has its chain's rate, and anything else that is listed
-    /// counts as one unit. What is neither listed nor a coin has no price.
-    pub(super) fn of(policy: &Policy, chain: &str, symbol: &str, is_coin: bool) -> Option<Self> {
-        match policy.place_of(chain, symbol).map(|place| policy.assets[place].price) {
-            Some(Some(price)) => Some(Self::Units(price)),
-            _ if is_coin => {
-                Some(Self::PerUnit(policy.coins_per_premium_unit.get(chain).copied().unwrap_or(Decimal::ONE)))
-            }
-            Some(None) => Some(Self::Units(Decimal::ONE)),
-            None => None,
-        }
+    /// A listed price comes first, and then for a coin its chain's rate. Only the coin of a development chain, which
+    /// is play money, counts as one unit unasked.
+    pub(crate) fn of(policy: &Policy, chain: &ChainState, symbol: &str) -> Option<Self> {
+        let listed = policy.place_of(&chain.name, symbol).and_then(|place| policy.assets[place].price);
+        listed.map(Self::Units).or_else(|| {
+            let info = chain
+                .info
+                .as_ref()
+                .filter(|info| info.known.assets.first().is_some_and(|coin| coin.symbol == symbol))?;
+            let rate = policy.coins_per_premium_unit.get(&chain.name).copied();
+            rate.or(info.accounts_are_keys.then_some(Decimal::ONE)).map(Self::PerUnit)
+        })
     }
 
     /// The worth of a gain in base units, rounded down. `None` if it overflows.

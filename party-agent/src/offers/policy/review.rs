@@ -2,7 +2,7 @@
 
 use earnest_core::{Decimal, duration_text};
 
-use super::settings::Policy;
+use super::{prices::Price, settings::Policy};
 use crate::{
     AgentError, Config,
     engine::{
@@ -52,7 +52,6 @@ pub(crate) fn meet_chain(book: &mut Book, slot: Slot) {
 fn log_chain(book: &Book, slot: Slot) {
     let (Some(policy), chain) = (&book.config.policy, &book.chains[slot]) else { return };
     chain_faults(policy, chain).iter().for_each(|fault| tracing::error!("{fault}"));
-    assumed_rate(policy, chain).iter().for_each(|warning| tracing::warn!("{warning}"));
 }
 
 /// Each way in which a policy does not fit these chains, as far as their nodes have described them.
@@ -62,20 +61,6 @@ pub(crate) fn faults(policy: &Policy, chains: &Chains) -> Vec<String> {
 
 fn warnings(policy: &Policy) -> Vec<String> {
     let mut warnings = Vec::new();
-    if policy.least_delta.is_none() {
-        warnings.push(
-            "the policy has no least_delta, so it signs the shortest Δ that the chains allow, and a pause of that \
-             length can cost an asset; set least_delta to the downtime that this agent must survive"
-                .into(),
-        );
-    }
-    if let Some(listed) = policy.assets.iter().find(|listed| listed.price.is_none()) {
-        warnings.push(format!(
-            "the policy has no price for {} on {}, so its peers may name any price, and its percentages count an \
-             unpriced token as one premium unit",
-            listed.asset, listed.chain
-        ));
-    }
     if policy.least_premium.0 > policy.largest_premium() {
         warnings.push(
             "the policy's least_premium is above the default largest_premium of 10%, so most offers will wait; \
@@ -94,17 +79,6 @@ fn is_used(policy: &Policy, chain: &ChainState) -> bool {
 fn coin<'a>(policy: &Policy, chain: &'a ChainState) -> Option<(&'a str, Option<Decimal>)> {
     let symbol = &chain.info.as_ref()?.known.assets.first()?.symbol;
     Some((symbol, policy.place_of(&chain.name, symbol).and_then(|place| policy.assets[place].price)))
-}
-
-fn assumed_rate(policy: &Policy, chain: &ChainState) -> Option<String> {
-    let ((symbol, price), name) = (coin(policy, chain)?, &chain.name);
-    let is_assumed =
-        is_used(policy, chain) && price.is_none() && !policy.coins_per_premium_unit.contains_key(name);
-    is_assumed.then(|| {
-        format!(
-            "the policy counts 1 {symbol} on {name} as one premium unit; if it is not, list it with a price"
-        )
-    })
 }
 
 /// Says so if the policy gives a chain's coin two prices.
@@ -130,9 +104,20 @@ fn chain_faults(policy: &Policy, chain: &ChainState) -> Vec<String> {
     let unknown = unknown.map(|listed| {
         format!("the policy names {} on {name}, which has only {}", listed.asset, symbols.join(", "))
     });
-    let too_slow = policy.lack_of_time(known.least_delta_ms).map(|why| {
-        let least = duration_text(known.least_delta_ms);
+    let is_needed = |(place, symbol): &(usize, &&str)| *place == 0 || policy.place_of(name, symbol).is_some();
+    let unpriced = symbols
+        .iter()
+        .enumerate()
+        .filter(is_needed)
+        .filter(|(_, own)| Price::of(policy, chain, own).is_none());
+    let unpriced = unpriced.map(|(_, symbol)| {
+        format!("the policy has no price for {symbol} on {name}, so offers that use it wait; list it with a `price`")
+    });
+    let advised = known.advised_delta_ms.filter(|_| policy.least_delta.is_none());
+    let least_ms = known.least_delta_ms.max(advised.unwrap_or(0));
+    let too_slow = policy.lack_of_time(least_ms).map(|why| {
+        let least = duration_text(least_ms);
         format!("the policy can sign nothing on {name}, whose least Δ is {least}: {why}")
     });
-    unknown.chain(second_price(policy, chain)).chain(too_slow).collect()
+    unknown.chain(unpriced).chain(second_price(policy, chain)).chain(too_slow).collect()
 }

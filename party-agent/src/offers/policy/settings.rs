@@ -12,6 +12,9 @@ pub struct Policy {
     /// If not empty, every other party must be one of these peers.
     #[serde(default)]
     pub(super) peers: Vec<String>,
+    /// The kinds of deal that it signs with a stranger.
+    #[serde(default = "two_party_only")]
+    pub(super) kinds_for_strangers: Vec<DealKind>,
     /// The least premium on each asset that it locks, as a fraction of that asset's worth.
     pub(super) least_premium: Share,
     /// The most that it may forfeit on one chain, as a fraction of the worth that it gives.
@@ -21,7 +24,7 @@ pub struct Policy {
     pub(super) spread: Share,
     /// The longest that its assets may be locked, counted from the offer.
     pub(super) longest_lock: Span,
-    /// The longest from signing until the other side's full premium is due.
+    /// The longest from signing until the other side is bound.
     pub(super) longest_free_option: Option<Span>,
     pub(super) least_delta: Option<Span>,
     /// The most that it deposits in one deal, in premium units.
@@ -37,6 +40,29 @@ pub struct Policy {
     pub(super) assets: Vec<Listed>,
 }
 
+/// A kind of deal that a policy can sign, as deal files spell it.
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(super) enum DealKind {
+    TwoParty,
+    MultiParty,
+    Broker,
+}
+
+impl DealKind {
+    pub(super) fn name(self) -> &'static str {
+        match self {
+            Self::TwoParty => "two-party",
+            Self::MultiParty => "multi-party",
+            Self::Broker => "broker",
+        }
+    }
+}
+
+fn two_party_only() -> Vec<DealKind> {
+    vec![DealKind::TwoParty]
+}
+
 /// An asset that the agent will give or take.
 #[derive(Clone, Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -45,8 +71,16 @@ pub(super) struct Listed {
     pub(super) asset: String,
     /// The most that it gives in one deal.
     pub(super) largest_amount: Decimal,
+    /// The least that it gives in a deal with a stranger.
+    least_amount: Option<Decimal>,
     /// The worth of one, in premium units.
     pub(super) price: Option<Decimal>,
+}
+
+impl Listed {
+    pub(super) fn least_amount(&self) -> Decimal {
+        self.least_amount.or_else(|| self.largest_amount.percent().ok()).unwrap_or_default()
+    }
 }
 
 /// A fraction that is written as a percentage.
@@ -104,8 +138,12 @@ impl Policy {
         here.for_each(|listed| respell(&mut listed.asset, symbols.clone()));
     }
 
-    pub(super) fn has_prices(&self) -> bool {
-        self.assets.iter().all(|listed| listed.price.is_some())
+    pub(crate) fn is_for_peers_only(&self) -> bool {
+        !self.peers.is_empty()
+    }
+
+    pub(crate) fn caps_each_peer(&self) -> bool {
+        self.largest_exposure_per_peer.is_some()
     }
 
     pub(super) fn largest_premium(&self) -> Decimal {
@@ -141,10 +179,16 @@ impl Policy {
             if listed.largest_amount < Decimal::ZERO {
                 return Err(format!("the policy's largest_amount of {asset} on {chain} is below zero"));
             }
+            if !(Decimal::ZERO..=listed.largest_amount).contains(&listed.least_amount()) {
+                return Err(format!(
+                    "the policy's least_amount of {asset} on {chain} is not from zero to its largest_amount"
+                ));
+            }
             let differs = |other: &Listed| {
                 [&other.chain, &other.asset].map(|name| fold_name(name))
                     == [chain, asset].map(|name| fold_name(name))
-                    && (other.largest_amount, other.price) != (listed.largest_amount, listed.price)
+                    && (other.least_amount, other.largest_amount, other.price)
+                        != (listed.least_amount, listed.largest_amount, listed.price)
             };
             if self.assets.iter().any(differs) {
                 return Err(format!("the policy lists {asset} on {chain} twice, with different figures"));
@@ -153,12 +197,6 @@ impl Policy {
         if let Some((chain, _)) = self.coins_per_premium_unit.iter().find(|(_, rate)| **rate <= Decimal::ZERO)
         {
             return Err(format!("the policy's coins_per_premium_unit on {chain} is not above zero"));
-        }
-        if self.peers.is_empty() && !self.has_prices() {
-            return Err("a policy needs `peers`, or a `price` for every asset; with neither, anyone could name any price".into());
-        }
-        if self.spread.0 > Decimal::ZERO && !self.has_prices() {
-            return Err("the policy's spread needs a `price` for every asset".into());
         }
         Ok(())
     }

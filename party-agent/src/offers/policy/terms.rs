@@ -1,6 +1,6 @@
 //! Whether an offer's terms are within the policy, whatever other deals there are.
 
-use super::{review, settings::Policy, timing, worth};
+use super::{appraisal, review, settings::Policy, timing};
 use crate::engine::{book::Book, trade::Trade};
 
 /// Signed terms are stored, and a stranger must not be able to fill the disk. A ring of 64 parties fits.
@@ -19,8 +19,8 @@ pub(crate) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), St
     if let Some(why) = deal.slots().find_map(|slot| review::second_price(policy, &book.chains[slot])) {
         return Err(why);
     }
-    timing::check(policy, deal, deal.present_ms(&book.chains, book.now_ms))?;
-    worth::check(policy, &book.chains, deal)
+    timing::check(policy, book, deal)?;
+    appraisal::check(policy, &book.chains, deal, book.has_stranger(deal))
 }
 
 fn check_parties(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
@@ -38,6 +38,10 @@ fn check_parties(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), Strin
     }
     if !book.has_stranger(deal) {
         return Ok(());
+    }
+    let kind = deal.agreement.rules.deal().kind_name();
+    if policy.kinds_for_strangers.iter().all(|allowed| allowed.name() != kind) {
+        return Err(format!("it has a stranger, and {kind:?} is not one of the kinds_for_strangers"));
     }
     if deal.agreement.encoded().len() > STRANGERS_TERMS_BYTES {
         return Err(format!("it has a stranger, and terms of more than {} KiB", STRANGERS_TERMS_BYTES >> 10));

@@ -23,7 +23,6 @@ pub enum MomentKind {
 
 /// One line of the timeline.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Moment {
     /// Block time, from the deal's start. Parties may act before the start, so it may be negative.
     pub at_ms: i64,
@@ -47,7 +46,6 @@ pub struct Moment {
 
 /// One asset or premium, from the block that locked it to the one that paid it out.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Lock {
     /// Who locked it.
     pub party: String,

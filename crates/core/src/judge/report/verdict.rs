@@ -30,7 +30,6 @@ pub struct Guarantees {
 
 /// How one party fared.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct PartyReport {
     /// Whether it kept to the protocol.
     pub compliant: bool,
@@ -53,7 +52,6 @@ pub struct PartyReport {
 
 /// A call that was due and never landed.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Missed {
     /// The name of its step.
     pub action: String,
@@ -63,7 +61,6 @@ pub struct Missed {
 
 /// What became of one transfer.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct TransferReport {
     /// The sender.
     pub from: String,
@@ -82,7 +79,6 @@ pub struct TransferReport {
 
 /// One of the deal's contracts.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct ContractReport {
     /// What it holds, such as `alice→bob APR`.
     pub name: String,
@@ -92,7 +88,6 @@ pub struct ContractReport {
 
 /// What happened in a deal, and whether the guarantees held.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Report {
     /// How much went through.
     pub outcome: Outcome,

@@ -8,7 +8,6 @@ use crate::Decimal;
 
 /// An amount of one asset or coin on one chain.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[non_exhaustive]
 pub struct Holding {
     /// The chain.
     pub chain: String,

@@ -18,7 +18,6 @@ use crate::{
 
 /// The whole price of a deal to one party.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Statement {
     /// What completion means for it.
     pub role: Role,
@@ -34,7 +33,6 @@ pub struct Statement {
 
 /// One coin or token on one chain. Amounts are in base units.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Balance {
     /// The chain's name.
     pub chain: String,
@@ -55,7 +53,6 @@ pub struct Balance {
 /// The premiums of a compliant party that others have let down. Each amount is in base units, and comes
 /// with its place in [`Statement::balances`].
 #[derive(Clone, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Compensation {
     /// Whether this is the least that it gets for locking all its assets in vain; for a bidder, in an
     /// auction that fails. At most one compensation is.

@@ -6,7 +6,6 @@ use crate::{Decimal, money::risk::Role};
 /// A statement in decimals, which can be rebuilt from numbers that came over the wire: start from the
 /// default and set the fields. A holding with no amount is a bid that is still to be chosen.
 #[derive(Clone, Debug, Default, PartialEq)]
-#[non_exhaustive]
 pub struct Summary {
     /// What completion means for the party.
     pub role: Role,

@@ -147,6 +147,10 @@ impl Shape for Sale {
         ESCROW_DEADLINE
     }
 
+    fn binding_step(&self, party: Party) -> Step {
+        self.backing_step(party)
+    }
+
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
         format!("the secret that names {} the winner", name(key.saturating_add(1)))
     }

@@ -205,6 +205,10 @@ impl Shape for Stack {
         self.base.backing_step(party)
     }
 
+    fn binding_step(&self, party: Party) -> Step {
+        self.base.binding_step(party)
+    }
+
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
         self.base.key_name(key, name)
     }

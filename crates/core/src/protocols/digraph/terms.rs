@@ -319,6 +319,10 @@ impl Shape for Engine {
         self.end_of_phase(2)
     }
 
+    fn binding_step(&self, party: Party) -> Step {
+        self.backing_step(party) + 1
+    }
+
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
         format!("{}'s secret", name(self.leaders.get(key).copied().unwrap_or(Party::MAX)))
     }

@@ -111,6 +111,10 @@ impl Shape for SealedSale {
         PREMIUM_DEADLINE
     }
 
+    fn binding_step(&self, party: Party) -> Step {
+        self.backing_step(party)
+    }
+
     fn key_name(&self, key: Key, name: &dyn Fn(Party) -> String) -> String {
         self.sale.key_name(key, name)
     }

@@ -206,6 +206,13 @@ impl Shape for Swap {
         self.lock_deadline(party.min(1), 1)
     }
 
+    /// Party 0 escrows once it has the other's premium, and party 1 once party 0 has escrowed. Both of those go to
+    /// the first contract, where they can land a step late if its deadlines are soft.
+    fn binding_step(&self, party: Party) -> Step {
+        let awaited = if party == 0 { self.backing_step(0) } else { self.lock_deadline(0, 0) };
+        awaited + Step::from(self.soft[0])
+    }
+
     fn key_name(&self, key: Key, _: &dyn Fn(Party) -> String) -> String {
         if key == 0 { "the secret".into() } else { format!("the secret of level {key}") }
     }

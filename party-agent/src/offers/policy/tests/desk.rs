@@ -74,7 +74,13 @@ pub(super) fn book(config: Config, chains: &[[&str; 3]], fee: u64) -> Book {
         let assets = [coin, token].map(asset).into();
         let mut chain = ChainState::new(name.into(), Arc::new(FlatFees));
         chain.info = Some(ChainInfo {
-            known: KnownChain { name: name.into(), block_interval_ms: 250, least_delta_ms: 1000, assets },
+            known: KnownChain {
+                name: name.into(),
+                block_interval_ms: 250,
+                least_delta_ms: 1000,
+                advised_delta_ms: None,
+                assets,
+            },
             id: Vec::new(),
             account: Vec::new(),
             accounts_are_keys: true,

@@ -60,7 +60,7 @@ impl Owner {
         let Self { least_percent, largest_percent, spread_percent, least_delta_ms, .. } = self;
         let mut text = format!(
             "least_premium = '{least_percent}%'\nspread = '{spread_percent}%'\nlongest_lock = '3d'\n\
-             least_delta = '{least_delta_ms}ms'\n"
+             least_delta = '{least_delta_ms}ms'\nkinds_for_strangers = ['two-party', 'multi-party', 'broker']\n"
         );
         if *largest_percent != 10 {
             writeln!(text, "largest_premium = '{largest_percent}%'").unwrap();
@@ -74,8 +74,9 @@ impl Owner {
                 continue;
             }
             let price = Decimal::new(cents, 2);
-            let row =
-                format!("chain = '{chain}', asset = '{asset}', largest_amount = '1e15', price = '{price}'");
+            let row = format!(
+                "chain = '{chain}', asset = '{asset}', least_amount = 0, largest_amount = '1e15', price = '{price}'"
+            );
             write!(assets, "{{ {row} }},").unwrap();
         }
         format!("{text}asset = [{assets}]")

@@ -8,7 +8,7 @@ use super::{
     desk::{self, config},
 };
 use crate::{
-    engine::{book::Book, trade::Trade},
+    engine::{book::Book, chains::Slot, trade::Trade},
     offers::policy::{caps, review},
 };
 
@@ -29,7 +29,8 @@ fn policy(keys: &str, apr_price: &str) -> String {
 fn swap(book: &Book, changes: &[(&str, &str)], start_ms: u64) -> Trade {
     let example = Source::example("two-party").unwrap().text().to_owned();
     let text = changes.iter().fold(example, |text, (old, new)| text.replacen(old, new, 1));
-    let file = deals::parse(&text, &Options { delta_ms: Some(4000), ..Options::default() });
+    let file =
+        deals::parse(&text, &Options { delta_ms: Some(4000), assume_prices: true, ..Options::default() });
     desk::offer(book, file.rules, 1, start_ms)
 }
 
@@ -43,7 +44,7 @@ fn each_limit_signs_up_to_its_edge_and_no_further() {
     let edges = [
         ("spread = '1%'", "spread = '1.0001%'", "the spread is 1.0001"),
         ("least_delta = '4s'", "least_delta = '4001ms'", "least_delta"),
-        ("longest_free_option = '5s'", "longest_free_option = '4999ms'", "free option for 5"),
+        ("longest_free_option = '13s'", "longest_free_option = '12999ms'", "free option for 13"),
         ("largest_premium = '2%'", "largest_premium = '1.99%'", "could forfeit 2 APRICOT"),
         ("largest_premium_capital = 2", "largest_premium_capital = '1.99'", "more than 1.99 in premiums"),
     ];
@@ -75,9 +76,62 @@ fn fees_count_so_dust_waits() {
     // Bob can have six calls, here of 0.1 each.
     assert_eq!(verdict(&policy("", "1.006"), 100_000, &[], 0), "signed");
     assert!(verdict(&policy("", "1.005"), 100_000, &[], 0).contains("gains 0.5, and fees may cost 0.6"));
-    let unpriced = policy("peers = ['zero']", "");
-    assert_eq!(verdict(&unpriced, 100_000, &[], 0), "signed");
-    assert!(verdict(&unpriced, 400_000, &[], 0).contains("is worth 2, and fees may cost 2.4"));
+    assert!(verdict(&policy("", "2"), 400_000, &[], 0).contains("is worth 2, and fees may cost 2.4"));
+}
+
+#[test]
+fn what_cannot_be_valued_waits_even_from_a_peer() {
+    assert_eq!(
+        verdict(&policy("peers = ['zero']", ""), 0, &[], 0),
+        "the policy has no price for APR on apricot"
+    );
+    // An asset with no price does not keep the others from being valued.
+    let spare = policy("peers = ['zero']", "1") + &listed("banana", "BANANA", "");
+    assert!(verdict(&spare, 0, &[("amount = 100", "amount = 1")], 0).contains("it loses 99"));
+}
+
+/// A book whose first chain is a real one, which advises a Δ of 4 s or more.
+fn with_real_chain(policy: &str, advised_delta_ms: u64) -> Book {
+    let mut book = desk::book(config(policy, true), &CHAINS, 0);
+    let info = book.chains[Slot(0)].info.as_mut().unwrap();
+    (info.accounts_are_keys, info.known.advised_delta_ms) = (false, Some(advised_delta_ms));
+    book
+}
+
+#[test]
+fn a_real_chain_needs_a_price_for_its_coin_and_the_delta_that_it_advises() {
+    let verdict = |policy: &str, advised_ms| {
+        let book = with_real_chain(policy, advised_ms);
+        desk::judge(&book, &swap(&book, &[], 0)).err().unwrap_or("signed".into())
+    };
+    assert_eq!(verdict(&policy("", "1"), 4000), "the policy has no price for APRICOT on apricot");
+    let book = with_real_chain(&policy("", "1"), 4000);
+    assert!(
+        review::faults(book.config.policy.as_ref().unwrap(), &book.chains)[0]
+            .contains("no price for APRICOT")
+    );
+    let priced = |keys| policy(keys, "1") + &listed("apricot", "APRICOT", "1");
+    assert_eq!(verdict(&priced(""), 4000), "signed");
+    assert!(verdict(&priced(""), 4001).contains("least_delta is 4.001"));
+    assert_eq!(verdict(&priced("least_delta = '4s'"), 4001), "signed");
+}
+
+#[test]
+fn a_stranger_gets_an_hour_until_it_is_bound_and_no_dust() {
+    let verdict = |policy: &str, changes: &[(&str, &str)], start_ms| {
+        let book = desk::book(config(policy, false), &CHAINS, 0);
+        desk::judge(&book, &swap(&book, changes, start_ms)).err().unwrap_or("signed".into())
+    };
+    let plain = policy("", "1");
+    let soft = [("\n[[transfer]]", "[chain.apricot]\nsoft_deadlines = true\n[[transfer]]")];
+    for (changes, free_ms) in [(&[][..], 12_000), (&soft, 16_000)] {
+        assert_eq!(verdict(&plain, changes, HOUR_MS - free_ms), "signed");
+        assert!(verdict(&plain, changes, HOUR_MS - free_ms + 1).contains("a stranger gets an hour"));
+    }
+    assert_eq!(verdict(&plain, &[("amount = 50", "amount = 10")], 0), "signed");
+    let dust = [("amount = 50", "amount = 9.999999")];
+    assert!(verdict(&plain, &dust, 0).contains("less than the least_amount of 10 BAN"));
+    assert_eq!(verdict(&(plain + "least_amount = 9"), &dust, 0), "signed");
 }
 
 #[test]
@@ -102,7 +156,7 @@ fn a_policy_that_contradicts_itself_is_refused() {
         (policy("largest_exposure = 5\nlargest_exposure_per_peer = 6", "1"), "is above its largest_exposure"),
         (policy("largest_exposure = -1", "1"), "below zero"),
         (policy("coins_per_premium_unit.banana = 0", "1"), "on banana is not above zero"),
-        (policy("peers = ['zero']\nspread = '1%'", ""), "spread needs a `price`"),
+        (policy("", "1") + "least_amount = 1001", "least_amount of BAN"),
         (policy("", "1") + &listed("banana", "BAN", "3"), "BAN on banana twice"),
     ];
     for (policy, words) in cases {

@@ -1,13 +1,11 @@
 //! What an offer can win and lose the agent, at the policy's prices.
 
-use earnest_core::{
-    Amount, ContractId, Decimal, Funds, Leg,
-    statement::{Compensation, Statement},
-};
+use earnest_core::{Amount, ContractId, Decimal, Funds, Leg};
 
 use super::{
     prices::{Price, sum},
-    settings::Policy,
+    settings::{Listed, Policy},
+    worths::{PriceList, Worths},
 };
 use crate::engine::{
     chains::{ChainState, Chains},
@@ -24,15 +22,20 @@ struct Appraisal<'a> {
     policy: &'a Policy,
     chains: &'a Chains,
     deal: &'a Trade,
-    statement: Statement,
-    /// The price of each of the statement's balances.
-    prices: Vec<Option<Price>>,
+    worths: Worths,
 }
 
-pub(super) fn check(policy: &Policy, chains: &Chains, deal: &Trade) -> Result<(), String> {
-    let offer = Appraisal::new(policy, chains, deal);
+pub(super) fn check(
+    policy: &Policy,
+    chains: &Chains,
+    deal: &Trade,
+    has_stranger: bool,
+) -> Result<(), String> {
+    let worths = PriceList::of(policy, chains, deal).value(deal.agreement.rules.statement(deal.me, None));
+    let offer = Appraisal { policy, chains, deal, worths };
+    offer.check_prices()?;
     offer.check_rates()?;
-    let given = offer.given()?;
+    let given = offer.given(has_stranger)?;
     let fees = fitting(offer.fees())?;
     offer.check_completion(given, fees)?;
     offer.check_compensations(fees)?;
@@ -41,17 +44,7 @@ pub(super) fn check(policy: &Policy, chains: &Chains, deal: &Trade) -> Result<()
     offer.check_capital()
 }
 
-impl<'a> Appraisal<'a> {
-    fn new(policy: &'a Policy, chains: &'a Chains, deal: &'a Trade) -> Self {
-        let (rules, statement) = (&deal.agreement.rules, deal.agreement.rules.statement(deal.me, None));
-        let prices = statement.balances.iter().map(|balance| {
-            let link = deal.links.iter().find(|link| deal.chain_name(link.chain) == balance.chain)?;
-            let is_coin = rules.deal().chains[link.chain].coin == balance.symbol;
-            Price::of(policy, &chains[link.slot].name, &balance.symbol, is_coin)
-        });
-        Self { prices: prices.collect(), policy, chains, deal, statement }
-    }
-
+impl Appraisal<'_> {
     fn chain_of(&self, contract: ContractId) -> Option<&ChainState> {
         self.deal.link_of(contract).map(|link| &self.chains[link.slot])
     }
@@ -60,8 +53,7 @@ impl<'a> Appraisal<'a> {
     fn price_in(&self, contract: ContractId, funds: Funds) -> Option<(Price, u8)> {
         let rules = &self.deal.agreement.rules;
         let (symbol, decimals) = rules.currency(contract, funds);
-        let is_coin = symbol == rules.currency(contract, Funds::Premium).0;
-        Some((Price::of(self.policy, &self.chain_of(contract)?.name, symbol, is_coin)?, decimals))
+        Some((Price::of(self.policy, self.chain_of(contract)?, symbol)?, decimals))
     }
 
     fn cost_in(&self, contract: ContractId, funds: Funds, amount: Amount) -> Option<Decimal> {
@@ -73,9 +65,23 @@ impl<'a> Appraisal<'a> {
         self.cost_in(leg.contract, Funds::Asset, leg.amount?)
     }
 
-    /// The worth of a change to one of the statement's balances.
-    fn change(&self, place: usize, units: i128) -> Option<Decimal> {
-        self.prices[place]?.gain(units.into(), self.statement.balances[place].decimals)
+    /// Every asset must be listed, and it and each coin in which the agent pays or is paid must have a price.
+    fn check_prices(&self) -> Result<(), String> {
+        let rules = &self.deal.agreement.rules;
+        for &contract in rules.contracts_of(self.deal.me) {
+            let (asset, chain) = (rules.currency(contract, Funds::Asset).0, rules.chain_name(contract));
+            if self.chain_of(contract).and_then(|own| self.policy.place_of(&own.name, asset)).is_none() {
+                return Err(format!("{asset} on {chain} is not one of the policy's assets"));
+            }
+            let is_unpriced = |funds: &Funds| self.price_in(contract, *funds).is_none();
+            if let Some(funds) = [Funds::Asset, Funds::Premium].into_iter().find(is_unpriced) {
+                return Err(format!(
+                    "the policy has no price for {} on {chain}",
+                    rules.currency(contract, funds).0
+                ));
+            }
+        }
+        Ok(())
     }
 
     /// The transfers of the agent's own assets.
@@ -89,7 +95,8 @@ impl<'a> Appraisal<'a> {
             let (chain, name) =
                 (&self.deal.agreement.rules.deal().chains[link.chain], &self.chains[link.slot].name);
             let stated = self.policy.coins_per_premium_unit.get(name).copied();
-            let is_priced = matches!(Price::of(self.policy, name, &chain.coin, true), Some(Price::Units(_)));
+            let is_priced =
+                matches!(Price::of(self.policy, &self.chains[link.slot], &chain.coin), Some(Price::Units(_)));
             let wanted = stated.or((!is_priced).then_some(Decimal::ONE));
             if let Some(wanted) = wanted.filter(|&wanted| wanted != chain.coins_per_premium_unit) {
                 return Err(format!("a premium unit on {name} is not {wanted} {}", chain.coin));
@@ -98,26 +105,29 @@ impl<'a> Appraisal<'a> {
         Ok(())
     }
 
-    /// The worth that the agent gives, if every asset is listed and within its limit.
-    fn given(&self) -> Result<Decimal, String> {
+    /// The worth that the agent gives, if every amount is within its limits.
+    fn given(&self, has_stranger: bool) -> Result<Decimal, String> {
         let (rules, me, assets) = (&self.deal.agreement.rules, self.deal.me, &self.policy.assets);
         let (mut worth, mut amounts) = (Decimal::ZERO, vec![Decimal::ZERO; assets.len()]);
-        for leg in rules.legs().iter().filter(|leg| leg.from == me || leg.to == Some(me)) {
+        for leg in rules.legs().iter().filter(|leg| leg.from == me) {
             let (symbol, decimals) = rules.currency(leg.contract, Funds::Asset);
             let place =
                 self.chain_of(leg.contract).and_then(|chain| self.policy.place_of(&chain.name, symbol));
-            let Some(place) = place else {
-                let chain = rules.chain_name(leg.contract);
-                return Err(format!("{symbol} on {chain} is not one of the policy's assets"));
-            };
-            if leg.from == me {
-                amounts[place] =
-                    fitting(amounts[place].plus(leg.amount.unwrap_or_default().decimal(decimals)))?;
-                if amounts[place] > assets[place].largest_amount {
-                    return Err(format!("it gives more than {} {symbol}", assets[place].largest_amount));
-                }
-                worth = fitting(sum([Some(worth), self.cost_of(leg)]))?;
+            let place = fitting(place)?;
+            amounts[place] = fitting(amounts[place].plus(leg.amount.unwrap_or_default().decimal(decimals)))?;
+            if amounts[place] > assets[place].largest_amount {
+                return Err(format!("it gives more than {} {symbol}", assets[place].largest_amount));
             }
+            worth = fitting(sum([Some(worth), self.cost_of(leg)]))?;
+        }
+        let is_dust = |&(listed, &amount): &(&Listed, &Decimal)| {
+            amount > Decimal::ZERO && amount < listed.least_amount()
+        };
+        if let Some((listed, _)) = assets.iter().zip(&amounts).find(is_dust).filter(|_| has_stranger) {
+            let (least, symbol) = (listed.least_amount(), &listed.asset);
+            return Err(format!(
+                "it has a stranger, and gives less than the least_amount of {least} {symbol}"
+            ));
         }
         Ok(worth)
     }
@@ -129,11 +139,7 @@ impl<'a> Appraisal<'a> {
     }
 
     fn check_completion(&self, given: Decimal, fees: Decimal) -> Result<(), String> {
-        if !self.policy.has_prices() {
-            return Ok(());
-        }
-        let changes = self.statement.balances.iter().enumerate().filter(|(_, own)| own.if_completed != 0);
-        let gain = fitting(sum(changes.map(|(place, own)| self.change(place, own.if_completed))))?;
+        let gain = fitting(self.worths.gain())?;
         let spread = fitting(given.times(self.policy.spread.0))?;
         let net = fitting(gain.plus(fees.negated()))?;
         if gain < Decimal::ZERO {
@@ -147,18 +153,10 @@ impl<'a> Appraisal<'a> {
         }
     }
 
-    /// What is left of a compensation if the others pay in the cheapest coin.
-    fn net_of(&self, case: &Compensation) -> Option<Decimal> {
-        let paid = case.paid_one_of.iter().map(|&(place, amount)| self.change(place, amount.signed()));
-        let forfeits = case.forfeits.iter().map(|&(place, amount)| self.change(place, -amount.signed()));
-        // An overflow is the least of them, and so is not passed over.
-        sum(forfeits.chain(paid.min()))
-    }
-
     fn check_compensations(&self, fees: Decimal) -> Result<(), String> {
         let mut in_vain = Decimal::ZERO;
-        for case in &self.statement.compensations {
-            let net = fitting(self.net_of(case))?;
+        for case in &self.worths.statement.compensations {
+            let net = fitting(self.worths.net_of(case))?;
             if net < Decimal::ZERO {
                 return Err(format!(
                     "if others walk away, at the policy's prices it loses {}",
@@ -189,7 +187,7 @@ impl<'a> Appraisal<'a> {
         for leg in self.escrows() {
             let paid_on = self.deal.links.iter().map(|link| {
                 let chain = &rules.deal().chains[link.chain];
-                let price = Price::of(self.policy, &self.chains[link.slot].name, &chain.coin, true)?;
+                let price = Price::of(self.policy, &self.chains[link.slot], &chain.coin)?;
                 price.of_whole(rules.premium_on(leg).times(chain.coins_per_premium_unit)?)
             });
             let premium = fitting(paid_on.min().flatten())?;
@@ -207,11 +205,16 @@ impl<'a> Appraisal<'a> {
 
     fn check_forfeits(&self, given: Decimal) -> Result<(), String> {
         let most = fitting(given.times(self.policy.largest_premium()))?;
-        let at_risk =
-            self.statement.balances.iter().enumerate().filter(|(_, own)| own.most_forfeited > Amount::ZERO);
+        let at_risk = self
+            .worths
+            .statement
+            .balances
+            .iter()
+            .enumerate()
+            .filter(|(_, own)| own.most_forfeited > Amount::ZERO);
         for (place, balance) in at_risk {
             let units = balance.most_forfeited.signed();
-            let worth = fitting(self.change(place, -units))?.negated();
+            let worth = fitting(self.worths.change(place, -units))?.negated();
             if worth > most {
                 let coins = balance.holding(units);
                 return Err(format!(
