@@ -5,7 +5,13 @@
 //! they move the world, set faults, and tell the truth whatever the nodes say.
 
 pub mod bitcoin;
+pub mod evm;
 mod market;
 mod wire;
 
+use std::sync::LazyLock;
+
+use ::bitcoin::secp256k1::{All, Secp256k1};
 pub use wire::{Failure, Outage, Refusal, Reply, Request};
+
+static SECP: LazyLock<Secp256k1<All>> = LazyLock::new(Secp256k1::new);

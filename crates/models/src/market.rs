@@ -18,6 +18,10 @@ impl Price {
         self.bounds = Some((low, high.max(low)));
     }
 
+    pub(crate) fn wanders(&self) -> bool {
+        self.bounds.is_some()
+    }
+
     /// Moves by at most an eighth, or by one. Outside its bounds it moves towards them.
     pub(crate) fn step(&mut self, rng: &mut Rng) {
         let Some((low, high)) = self.bounds else { return };

@@ -103,18 +103,24 @@ pub(crate) struct Call {
 
 impl Call {
     /// The parameter at a place. One that is left out reads as `null`.
+    pub(crate) fn raw_param(&self, place: usize) -> &Value {
+        self.params.get(place).unwrap_or(&Value::Null)
+    }
+
     pub(crate) fn param<T: DeserializeOwned>(&self, place: usize) -> Result<T, serde_json::Error> {
-        T::deserialize(self.params.get(place).unwrap_or(&Value::Null))
+        T::deserialize(self.raw_param(place))
     }
 }
 
+#[derive(Clone)]
 struct Known {
     call: Arc<Call>,
-    /// The last answer, with the endpoint that gave it and the revision at the time.
+    /// Each endpoint's last answer, and the revision at the time.
     answers: Vec<(usize, u64, Reply)>,
 }
 
 /// Most requests are polls that have been seen before, of a world that has not changed. They cost one look-up.
+#[derive(Clone)]
 pub(crate) struct Desk {
     known: FxHashMap<Box<[u8]>, Known>,
     revision: u64,

@@ -20,8 +20,7 @@ pub use purse::Purse;
 pub use settings::{Config, Estimator, Faults};
 pub use world::{Reach, World};
 
-static SECP: std::sync::LazyLock<bitcoin::secp256k1::Secp256k1<bitcoin::secp256k1::All>> =
-    std::sync::LazyLock::new(bitcoin::secp256k1::Secp256k1::new);
+use crate::SECP;
 
 /// Core's `RPC_VERIFY_REJECTED`.
 fn rejected(reason: impl Into<String>) -> crate::Refusal {

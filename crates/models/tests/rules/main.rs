@@ -3,6 +3,7 @@
 #![allow(clippy::unwrap_used, reason = "these are all tests")]
 
 mod bitcoin;
+mod evm;
 
 use earnest_models::Reply;
 use serde_json::{Value, json};
