@@ -13,7 +13,9 @@ use earnest_proto::{
 use prost::Message;
 
 use super::lookup::elsewhere;
-use crate::{driver::handle::Handle, engine::messages::Request, machine::Machine, refusal::Refusal};
+use crate::{
+    driver::handle::Handle, engine::messages::Request, machine::Machine, offers::vet, refusal::Refusal,
+};
 
 /// A deal this short is worked out sooner than another thread could be woken for it.
 const SMALL_DEAL_BYTES: usize = 512;
@@ -54,7 +56,10 @@ async fn read_as_given(
     source: Option<propose_request::Source>,
 ) -> Result<(Arc<Rules>, Vec<String>), Refusal> {
     handle.ask(Request::WarmUp).await?;
-    let decode = |deal| Ok((decode_deal(deal).map_err(Refusal::bad)?, Vec::new()));
+    let decode = |deal| {
+        let rules = decode_deal(deal).map_err(Refusal::bad)?;
+        vet::check_plain(&rules).map(|()| (rules, Vec::new()))
+    };
     let source = match source.ok_or_else(|| Refusal::bad("the request holds no deal"))? {
         propose_request::Source::File(file) => Ok(file),
         propose_request::Source::Deal(deal) => Err(AnyDeal { deal: Some(deal), kind: None }),

@@ -10,10 +10,7 @@ use std::{
 
 use earnest_core::DealId;
 use earnest_link::{Chain, Contract};
-use earnest_proto::{
-    agent::v1::{Phase, Summary},
-    open_terms,
-};
+use earnest_proto::agent::v1::{Phase, Summary};
 use earnest_service::CancellationToken;
 use futures::FutureExt;
 use tokio::sync::{broadcast, mpsc, oneshot, watch};
@@ -33,6 +30,7 @@ use crate::{
         messages::{Effect, Input, Reply, Ticket},
     },
     machine::{Machine, Setup},
+    offers::vet,
     refusal::Refusal,
     store::{
         database::{Reader, Writer},
@@ -248,9 +246,7 @@ impl Driver {
                 });
             }
             Effect::ReadTerms(ticket, bytes) => {
-                self.spawn_blocking(move || {
-                    Input::TermsRead(ticket, open_terms(&bytes).map_err(Refusal::bad))
-                });
+                self.spawn_blocking(move || Input::TermsRead(ticket, vet::read_terms(&bytes)));
             }
             Effect::Changed(id) => self.tell_watchers(id),
             Effect::PhaseChanged(id, phase) => self.announce(id, phase),

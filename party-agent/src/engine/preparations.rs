@@ -3,6 +3,8 @@
 //! Each contract's recipient hands its sender something without which the sender cannot lock. The agent stores that,
 //! and what its own chain's client wants kept, with the deal. It understands neither.
 
+use std::collections::BTreeSet;
+
 use earnest_core::ContractId;
 use earnest_link::{Contract, Preparation};
 use earnest_proto::peer::v1::Handover;
@@ -25,7 +27,9 @@ fn is_soft(deal: &Trade, contract: ContractId) -> bool {
 /// larger coins.
 pub(crate) fn contracts(deal: &Trade) -> Vec<(Slot, Contract)> {
     let mut contracts: Vec<_> = deal.contracts().collect();
-    contracts.sort_by_key(|(_, contract)| !is_sender(deal, contract.id));
+    let own = deal.agreement.rules.legs().iter().filter(|leg| leg.from == deal.me);
+    let own: BTreeSet<ContractId> = own.map(|leg| leg.contract).collect();
+    contracts.sort_by_key(|(_, contract)| !own.contains(&contract.id));
     contracts
 }
 

@@ -6,7 +6,7 @@ use std::{
 };
 
 use earnest_core::{Agreement, DealId, is_terms_signature};
-use earnest_proto::{agent::v1::Phase, fixed, open_terms};
+use earnest_proto::{agent::v1::Phase, fixed};
 
 use super::{
     policy::terms,
@@ -126,7 +126,7 @@ impl Inbox {
             return Err(Refusal::bad("the first signature is not the proposer's"));
         }
         if request.terms.len() <= LARGE_TERMS_BYTES {
-            let terms = open_terms(&request.terms).map_err(Refusal::bad)?;
+            let terms = vet::read_terms(&request.terms)?;
             return self.consider(book, signing, (ticket, offer), terms);
         }
         // One thread at most reads for strangers, and one more for peers, so that some are left to sign calls.

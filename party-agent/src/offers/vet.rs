@@ -1,7 +1,8 @@
 //! What terms must pass before the agent signs them.
 
-use earnest_core::{Funds, Rules, check_look_alikes};
+use earnest_core::{Agreement, Funds, Rules, check_look_alikes};
 use earnest_link::ChainInfo;
+use earnest_proto::open_terms;
 
 use crate::{
     engine::{
@@ -13,10 +14,20 @@ use crate::{
 
 const LATEST_START_MS: u64 = 30 * 24 * 3_600_000;
 
-/// Links a new deal to the agent's chains, unless its terms are padded or made to be misread.
+/// Works out the terms of an offer. That can be slow, and needs nothing of the machine.
+pub(crate) fn read_terms(bytes: &[u8]) -> Result<Agreement, Refusal> {
+    let terms = open_terms(bytes).map_err(Refusal::bad)?;
+    check_plain(&terms.rules).map(|()| terms)
+}
+
+/// Refuses a deal that is padded or made to be misread.
+pub(crate) fn check_plain(rules: &Rules) -> Result<(), Refusal> {
+    check_padding(rules)?;
+    check_look_alikes(rules.deal()).map_err(Refusal::bad)
+}
+
+/// Links a new deal to the agent's chains.
 pub(crate) fn link(book: &Book, deal: &mut Trade) -> Result<(), Refusal> {
-    check_padding(&deal.agreement.rules)?;
-    check_look_alikes(deal.agreement.rules.deal()).map_err(Refusal::bad)?;
     let missing = deal.link(&book.chains, true);
     missing.first().map_or(Ok(()), |&chain| Err(Refusal::UnknownChain(deal.chain_name(chain).into())))
 }

@@ -6,11 +6,18 @@ use crate::engine::{book::Book, trade::Trade};
 /// Signed terms are stored, and a stranger must not be able to fill the disk. A ring of 64 parties fits.
 const STRANGERS_TERMS_BYTES: usize = 16 << 10;
 
+/// Weighing and signing a deal takes time for each transfer and secret, in which no live deal is played.
+const MOST_STAKES: usize = 4096;
+
 /// Says why the policy leaves an offer to the user, if it does.
 pub(crate) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
     let outline = deal.agreement.rules.deal().outline();
     if let Some(why) = outline.needs_decision {
         return Err(why.into());
+    }
+    let rules = &deal.agreement.rules;
+    if rules.legs().len() * rules.key_owners().len() > MOST_STAKES {
+        return Err(format!("its transfers times its secrets are more than {MOST_STAKES}"));
     }
     if outline.rate_on_premiums.is_some_and(|rate| rate < policy.least_premium.0) {
         return Err("the premium on its premiums is below least_premium".into());

@@ -28,7 +28,7 @@ impl ChainRules for FlatFees {
     }
 
     fn account_in(&self, _: &[u8; 32]) -> Vec<u8> {
-        Vec::new()
+        Identity::from_seed([0; 32]).public_key().into()
     }
 
     fn supports(&self, _: &Terms, _: usize) -> Result<(), ChainError> {

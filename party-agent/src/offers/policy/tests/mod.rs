@@ -5,6 +5,7 @@ mod deals;
 mod desk;
 mod invariant;
 mod junk;
+mod largest;
 mod rules;
 #[path = "../../../../../crates/dealfile/tests/statement/table.rs"]
 mod table;
