@@ -2,19 +2,19 @@
 
 use std::sync::Arc;
 
-use earnest_link::Chain;
+use earnest_link::NamedChain;
 use earnest_proto::{
     agent::v1::{agent_service_server, trader_service_server},
     peer::v1::peer_service_server,
 };
 use earnest_service::{CancellationToken, Health, Listener, Token, random};
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tonic::service::Routes;
+use tonic::service::{Interceptor, Routes};
 
 use crate::{
     AgentError, Config, Home, Identity,
     api::{
-        control::Control,
+        control::{Control, Random},
         lookup::Lookup,
         peer::PeerPort,
         reload::{ConfigFile, Reloader},
@@ -23,13 +23,16 @@ use crate::{
     driver::{
         crash::CrashPoints,
         disk::FileDisk,
-        peers::Peers,
+        peers::{Dial, Peers},
         report,
         run::{self, Outside},
     },
     engine::chains::ChainState,
     machine::Setup,
-    store::{database::Writer, notes, record},
+    store::{
+        database::{Disk, Writer},
+        notes, record,
+    },
 };
 
 /// The largest message on the peer port.
@@ -46,11 +49,87 @@ pub struct Switches {
     pub forget_chains: Vec<String>,
 }
 
+/// What an agent runs on, apart from its chains. The simulator has models for these.
+pub(crate) struct Surroundings {
+    pub(crate) disk: Box<dyn Disk>,
+    pub(crate) home: Option<Arc<Home>>,
+    /// With none, peers are reached by sockets.
+    pub(crate) dial: Option<Dial>,
+    pub(crate) random: Random,
+}
+
+/// A running driver, and what the ports need to reach it.
+pub(crate) struct Services {
+    api: Control,
+    crash_points: Arc<CrashPoints>,
+}
+
+impl Services {
+    pub(crate) fn start(
+        Surroundings { disk, home, dial, random }: Surroundings,
+        config: Config,
+        switches: Switches,
+        identity: Identity,
+        chains: Vec<NamedChain>,
+        shutdown: CancellationToken,
+    ) -> Result<Self, AgentError> {
+        let (own_key, (writer, mut stored)) = (identity.public_key(), Writer::open(disk)?);
+        let (jobs, inbox) = tokio::sync::mpsc::unbounded_channel();
+        for (name, chain) in &chains {
+            let (mut own, journal) =
+                (stored.notes.remove(name).unwrap_or_default(), notes::journal(jobs.clone(), name));
+            if let Some(home) = &home {
+                notes::import(home, name, &mut own, &journal).map_err(redb::Error::from)?;
+            }
+            chain.remember(own, journal);
+        }
+        let (reader, crash_points) = (writer.reader().clone(), Arc::new(CrashPoints::new(switches.crash_at)));
+        let peers = Arc::new(Peers::new(&config).dialling(dial));
+        let setup = Setup {
+            chains: chains.iter().map(|(name, chain)| ChainState::new(name.clone(), chain.clone())).collect(),
+            deals: record::decode_all(&stored.live, &own_key),
+            checkpoints: stored.checkpoints,
+            disk_trouble: writer.trouble().map(str::to_owned),
+            allow_deviations: switches.allow_deviations,
+            forget_chains: switches.forget_chains,
+            challenge: random()?,
+            config,
+            identity,
+        };
+        let clients = chains.iter().map(|(_, chain)| chain.clone()).collect();
+        let outside = Outside { chains: clients, peers: peers.clone(), crash_points: crash_points.clone() };
+        let handle = run::start(setup, (writer, jobs, inbox), outside, shutdown)?;
+        let api =
+            Control { lookup: Lookup { handle, reader, own_key }, chains, peers, home, random, file: None };
+        Ok(Self { api, crash_points })
+    }
+
+    fn reloader(&self) -> Reloader {
+        let Control { lookup, peers, file, .. } = &self.api;
+        Reloader { handle: lookup.handle.clone(), peers: peers.clone(), file: file.clone() }
+    }
+
+    /// What the control port serves to those whom `guard` lets in, and what the peer port serves.
+    pub(crate) fn into_routes(
+        self,
+        guard: impl Interceptor + Clone + Send + Sync + 'static,
+    ) -> (Routes, Routes) {
+        let (reloader, Self { api, crash_points }) = (self.reloader(), self);
+        let port = PeerPort::new(api.lookup.handle.clone(), crash_points);
+        let port =
+            peer_service_server::PeerServiceServer::new(port).max_decoding_message_size(MAX_OFFER_BYTES);
+        let trader = Trader { lookup: api.lookup.clone(), chains: api.chains.clone(), reloader };
+        let control =
+            Routes::new(agent_service_server::AgentServiceServer::with_interceptor(api, guard.clone()))
+                .add_service(trader_service_server::TraderServiceServer::with_interceptor(trader, guard));
+        (control, Routes::new(port))
+    }
+}
+
 /// An agent that has loaded its deals and holds its ports.
 pub struct Agent {
-    api: Control,
+    services: Services,
     token: Token,
-    crash_points: Arc<CrashPoints>,
     control: Listener,
     peer: Listener,
     /// Heard from before the agent says that it is ready, so that none is missed.
@@ -65,7 +144,7 @@ impl Agent {
         config: Config,
         switches: Switches,
         identity: Identity,
-        chains: Vec<(String, Arc<dyn Chain>)>,
+        chains: Vec<NamedChain>,
         shutdown: CancellationToken,
     ) -> Result<Self, AgentError> {
         config.check_with(chains.iter().map(|(name, _)| &name[..]))?;
@@ -77,47 +156,17 @@ impl Agent {
             identity.signing_key().as_bytes(),
         )?;
 
-        let (home, own_key) = (Arc::new(home), identity.public_key());
-        let (writer, mut stored) = Writer::open(Box::new(FileDisk(home.clone())))?;
-        let (jobs, inbox) = std::sync::mpsc::channel();
-        for (name, chain) in &chains {
-            let (mut own, journal) =
-                (stored.notes.remove(name).unwrap_or_default(), notes::journal(jobs.clone(), name));
-            if let Some(file) = notes::import(&home, name, &mut own).map_err(redb::Error::from)? {
-                let imported = own
-                    .get_key_value(earnest_link::IMPORTED)
-                    .map(|(name, note)| (name.clone(), Some(note.clone())));
-                let written =
-                    journal.write(imported.into_iter().collect(), std::time::Duration::from_secs(60));
-                tokio::spawn(async move { written.await.then(|| std::fs::remove_file(file)) });
-            }
-            chain.remember(own, journal);
-        }
-        let (reader, crash_points) = (writer.reader().clone(), Arc::new(CrashPoints::new(switches.crash_at)));
-        let peers = Arc::new(Peers::new(&config));
-        let setup = Setup {
-            chains: chains.iter().map(|(name, chain)| ChainState::new(name.clone(), chain.clone())).collect(),
-            deals: record::decode_all(&stored.live, &own_key),
-            checkpoints: stored.checkpoints,
-            disk_trouble: writer.trouble().map(str::to_owned),
-            allow_deviations: switches.allow_deviations,
-            forget_chains: switches.forget_chains,
-            challenge: random()?,
-            config,
-            identity,
-        };
-        let clients = chains.iter().map(|(_, chain)| chain.clone()).collect();
-        let outside = Outside { chains: clients, peers: peers.clone(), crash_points: crash_points.clone() };
-        let handle = run::start(setup, (writer, jobs, inbox), outside, shutdown.clone())?;
-
-        let api = Control { lookup: Lookup { handle, reader, own_key }, chains, peers, home, file: None };
-        Ok(Self { api, token, crash_points, control, peer, hangups: None, shutdown })
+        let home = Arc::new(home);
+        let disk = Box::new(FileDisk(home.clone()));
+        let around = Surroundings { disk, home: Some(home), dial: None, random: Arc::new(random) };
+        let services = Services::start(around, config, switches, identity, chains, shutdown.clone())?;
+        Ok(Self { services, token, control, peer, hangups: None, shutdown })
     }
 
     /// Lets the agent read its configuration again, on SIGHUP and when it is asked to, and put it in its backups.
     #[must_use]
     pub fn configured_from(mut self, file: impl ConfigFile) -> Self {
-        self.api.file = Some(Arc::new(file));
+        self.services.api.file = Some(Arc::new(file));
         self.hangups = signal(SignalKind::hangup()).ok();
         self
     }
@@ -134,16 +183,10 @@ impl Agent {
 
     /// Serves until it is told to stop.
     pub async fn serve(self) -> Result<(), AgentError> {
-        let Self { api, token, crash_points, control, peer, hangups, shutdown } = self;
-        let handle = api.lookup.handle.clone();
-        let reloader = Reloader { handle: handle.clone(), peers: api.peers.clone(), file: api.file.clone() };
-        tokio::spawn(reloader.clone().heed_hangups(hangups, shutdown.clone()));
-        let trader = Trader { lookup: api.lookup.clone(), chains: api.chains.clone(), reloader };
-        let control_routes =
-            Routes::new(agent_service_server::AgentServiceServer::with_interceptor(api, token.clone()))
-                .add_service(trader_service_server::TraderServiceServer::with_interceptor(trader, token));
-        let port = peer_service_server::PeerServiceServer::new(PeerPort::new(handle.clone(), crash_points));
-        let peer_routes = Routes::new(port.max_decoding_message_size(MAX_OFFER_BYTES));
+        let Self { services, token, control, peer, hangups, shutdown } = self;
+        let handle = services.api.lookup.handle.clone();
+        tokio::spawn(services.reloader().heed_hangups(hangups, shutdown.clone()));
+        let (control_routes, peer_routes) = services.into_routes(token);
         let health = Health::new(&[
             agent_service_server::SERVICE_NAME,
             trader_service_server::SERVICE_NAME,

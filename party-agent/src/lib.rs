@@ -29,6 +29,8 @@ mod samples;
 mod show;
 #[cfg(test)]
 mod sim;
+#[cfg(any(test, feature = "simulation"))]
+pub mod simulation;
 mod store;
 
 pub use agent::{Agent, Switches};

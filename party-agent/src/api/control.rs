@@ -5,7 +5,7 @@ use std::sync::Arc;
 use earnest_core::DealId;
 use earnest_link::{ChainError, NamedChain};
 use earnest_proto::agent::v1::{self as api, agent_service_server::AgentService};
-use earnest_service::random;
+use earnest_service::ServiceError;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream::BoxStream};
 use tokio::sync::broadcast::error::RecvError;
 use tonic::{Request, Response, Status};
@@ -26,11 +26,15 @@ use crate::{
 
 type Answer<T> = Result<Response<T>, Status>;
 
+/// Gives bytes that nobody can foresee.
+pub(crate) type Random = Arc<dyn Fn() -> Result<[u8; 32], ServiceError> + Send + Sync>;
+
 pub(crate) struct Control {
     pub(crate) lookup: Lookup,
     pub(crate) chains: Vec<NamedChain>,
     pub(crate) peers: Arc<Peers>,
-    pub(crate) home: Arc<Home>,
+    pub(crate) home: Option<Arc<Home>>,
+    pub(crate) random: Random,
     pub(crate) file: Option<Arc<dyn ConfigFile>>,
 }
 
@@ -134,7 +138,7 @@ impl AgentService for Control {
         for contact in request.contacts.iter().filter(|contact| !contact.address.is_empty()) {
             self.peers.check(&contact.address).map_err(Refusal::bad)?;
         }
-        let proposal = Proposal { rules, request, random: random().map_err(Refusal::bad)? };
+        let proposal = Proposal { rules, request, random: (self.random)().map_err(Refusal::bad)? };
         match self.ask(messages::Request::Propose(Box::new(proposal))).await? {
             Reply::Proposed(response) => Ok(Response::new(*response)),
             _ => Err(Refusal::Stopping.into()),
@@ -209,7 +213,8 @@ impl AgentService for Control {
     }
 
     async fn backup(&self, request: Request<api::BackupRequest>) -> Answer<api::BackupResponse> {
-        back_up(&self.lookup, &self.home, self.file.clone(), request.into_inner().path.into()).await?;
+        let home = self.home.as_ref().ok_or_else(|| Refusal::bad("this agent has no data folder"))?;
+        back_up(&self.lookup, home, self.file.clone(), request.into_inner().path.into()).await?;
         Ok(Response::new(api::BackupResponse {}))
     }
 

@@ -47,7 +47,7 @@ fn damaged(key: &RecordKey) -> Found {
 pub(crate) async fn elsewhere<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
 ) -> Result<T, Refusal> {
-    tokio::task::spawn_blocking(work).await.map_err(|_| Refusal::Stopping)
+    earnest_service::elsewhere(work).await.ok_or(Refusal::Stopping)
 }
 
 impl Lookup {

@@ -1,14 +1,16 @@
 //! The database's file, and the thread that writes to it.
 
-use std::{
-    io,
-    path::Path,
-    sync::{Arc, mpsc},
-    time::{Duration, Instant},
-};
+use std::{io, path::Path, sync::Arc, time::Duration};
 
 use redb::Database;
-use tokio::sync::{mpsc::UnboundedSender, oneshot};
+use tokio::{
+    runtime::{Builder, Handle, RuntimeFlavor},
+    sync::{
+        mpsc::{UnboundedReceiver, UnboundedSender},
+        oneshot,
+    },
+    time::{Instant, sleep, sleep_until},
+};
 
 use super::crash::CrashPoints;
 use crate::{
@@ -51,32 +53,38 @@ pub(crate) enum Job {
     Stop(oneshot::Sender<()>),
 }
 
+/// Gives the writer a thread of its own. On a runtime of one thread, as the simulator has, it is a task like any other.
 pub(crate) fn start(
     writer: Writer,
-    inbox: mpsc::Receiver<Job>,
+    inbox: UnboundedReceiver<Job>,
     crash_points: Arc<CrashPoints>,
     news: UnboundedSender<Input>,
 ) -> io::Result<()> {
-    let thread = std::thread::Builder::new().name("store".into());
-    thread.spawn(move || drop(write(writer, &inbox, &crash_points, &news))).map(drop)
+    let writing = async move { drop(write(writer, inbox, &crash_points, &news).await) };
+    if Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread {
+        tokio::spawn(writing);
+        return Ok(());
+    }
+    let runtime = Builder::new_current_thread().enable_time().build()?;
+    std::thread::Builder::new().name("store".into()).spawn(move || runtime.block_on(writing)).map(drop)
 }
 
-fn write(
+async fn write(
     mut writer: Writer,
-    inbox: &mpsc::Receiver<Job>,
+    mut inbox: UnboundedReceiver<Job>,
     crash_points: &CrashPoints,
     news: &UnboundedSender<Input>,
 ) -> Option<oneshot::Sender<()>> {
     while !news.is_closed() {
         let first = match writer.trouble() {
             Some(_) => {
-                std::thread::sleep(RETRY);
+                sleep(RETRY).await;
                 None
             }
-            None => Some(inbox.recv().ok()?),
+            None => Some(inbox.recv().await?),
         };
         let mut stop = None;
-        for job in first.into_iter().chain(inbox.try_iter()) {
+        for job in first.into_iter().chain(std::iter::from_fn(|| inbox.try_recv().ok())) {
             match job {
                 Job::Write(change, purpose) => writer.push(change, purpose),
                 Job::Notes(chain, changes, done) => writer.push_notes(&chain, changes, done),
@@ -96,7 +104,9 @@ fn write(
             return stop;
         }
         outcomes.into_iter().for_each(|input| drop(news.send(input)));
-        std::thread::sleep(pace.saturating_sub(began.elapsed()));
+        if began.elapsed() < pace {
+            sleep_until(began + pace).await;
+        }
     }
     None
 }

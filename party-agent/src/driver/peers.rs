@@ -1,10 +1,16 @@
 //! Calls to other parties' agents.
 
-use std::{collections::HashMap, path::PathBuf, sync::Mutex, time::Duration};
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{Arc, Mutex},
+    time::Duration,
+};
 
 use earnest_proto::peer::v1::peer_service_client::PeerServiceClient;
 use earnest_service::{Dialler, ServiceError, lock, status_text};
-use tonic::{Status, transport::Channel};
+use futures::FutureExt;
+use tonic::{Status, body::Body, client::GrpcService, service::Routes, transport::Channel};
 
 use crate::{
     Config,
@@ -25,14 +31,21 @@ struct Pool {
     channels: HashMap<(String, [u8; 32]), Channel>,
 }
 
+/// Gives what is served at an address, where there are no sockets.
+pub(crate) type Dial = Arc<dyn Fn(&str) -> Routes + Send + Sync>;
+
 #[derive(Default)]
-pub(crate) struct Peers(Mutex<Pool>);
+pub(crate) struct Peers(Mutex<Pool>, Option<Dial>);
 
 impl Peers {
     pub(crate) fn new(config: &Config) -> Self {
         let peers = Self::default();
         peers.configure(config);
         peers
+    }
+
+    pub(crate) fn dialling(self, dial: Option<Dial>) -> Self {
+        Self(self.0, dial)
     }
 
     /// Takes the certificates of a configuration, for every call from now on.
@@ -65,8 +78,13 @@ impl Peers {
     /// Makes one call. A connection that goes silent is dropped, so the next call makes another.
     pub(crate) async fn call(&self, address: &str, call: PeerCall) -> Result<PeerReply, PeerFailure> {
         let to = (address.to_owned(), call.agent());
-        let channel = self.channel(&to).map_err(|error| PeerFailure(error.to_string()))?;
-        let Ok(answer) = tokio::time::timeout(TIMEOUT, make(channel, call)).await else {
+        let calling = match &self.1 {
+            Some(dial) => make(dial(address), call).left_future(),
+            None => {
+                make(self.channel(&to).map_err(|error| PeerFailure(error.to_string()))?, call).right_future()
+            }
+        };
+        let Ok(answer) = tokio::time::timeout(TIMEOUT, calling).await else {
             lock(&self.0).channels.remove(&to);
             return Err(PeerFailure("it does not answer".into()));
         };
@@ -82,7 +100,10 @@ impl Peers {
     }
 }
 
-async fn make(channel: Channel, call: PeerCall) -> Result<PeerReply, Status> {
+async fn make(
+    channel: impl GrpcService<Body, ResponseBody = Body>,
+    call: PeerCall,
+) -> Result<PeerReply, Status> {
     let mut peer = PeerServiceClient::new(channel).max_decoding_message_size(MAX_ANSWER_BYTES);
     Ok(match call {
         PeerCall::Challenge(request) => PeerReply::Challenge(peer.get_challenge(request).await?.into_inner()),

@@ -3,17 +3,20 @@
 //! It waits for nothing but its next input. Whatever can be slow runs elsewhere, and comes back as an input.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use earnest_core::DealId;
 use earnest_link::{Chain, Contract};
 use earnest_proto::agent::v1::{Phase, Summary};
-use earnest_service::CancellationToken;
+use earnest_service::{CancellationToken, elsewhere};
 use futures::FutureExt;
-use tokio::sync::{broadcast, mpsc, oneshot, watch};
+use tokio::{
+    sync::{broadcast, mpsc, oneshot, watch},
+    time::Instant,
+};
 
 use super::{
     crash::CrashPoints,
@@ -59,9 +62,9 @@ struct Driver {
     peers: Arc<Peers>,
     crash_points: Arc<CrashPoints>,
     reader: Reader,
-    disk: std::sync::mpsc::Sender<Job>,
+    disk: mpsc::UnboundedSender<Job>,
     news: mpsc::UnboundedSender<Input>,
-    callers: HashMap<Ticket, oneshot::Sender<Result<Reply, Refusal>>>,
+    callers: BTreeMap<Ticket, oneshot::Sender<Result<Reply, Refusal>>>,
     tickets: u64,
     swept_ms: u64,
     watchers: HashMap<DealId, watch::Sender<()>>,
@@ -71,7 +74,7 @@ struct Driver {
 
 pub(crate) fn start(
     setup: Setup,
-    (writer, jobs, inbox): (Writer, std::sync::mpsc::Sender<Job>, std::sync::mpsc::Receiver<Job>),
+    (writer, jobs, inbox): (Writer, mpsc::UnboundedSender<Job>, mpsc::UnboundedReceiver<Job>),
     outside: Outside,
     shutdown: CancellationToken,
 ) -> Result<Handle, AgentError> {
@@ -88,7 +91,7 @@ pub(crate) fn start(
         nodes: chains.into_iter().enumerate().map(node).collect(),
         reader,
         disk: jobs,
-        callers: HashMap::new(),
+        callers: BTreeMap::new(),
         tickets: 0,
         swept_ms: 0,
         watchers: HashMap::new(),
@@ -184,7 +187,7 @@ impl Driver {
         if self.now_ms() >= self.swept_ms + SWEEP_MS {
             self.swept_ms = self.now_ms();
             let gone: Vec<Ticket> =
-                self.callers.extract_if(|_, reply| reply.is_closed()).map(|(ticket, _)| ticket).collect();
+                self.callers.extract_if(.., |_, reply| reply.is_closed()).map(|(ticket, _)| ticket).collect();
             gone.into_iter().for_each(|ticket| self.handle(Input::CallerGone(ticket)));
         }
     }
@@ -205,7 +208,7 @@ impl Driver {
 
     fn spawn_blocking(&self, work: impl FnOnce() -> Input + Send + 'static) {
         let news = self.news.clone();
-        tokio::task::spawn_blocking(move || drop(news.send(work())));
+        drop(elsewhere(move || drop(news.send(work()))));
     }
 
     fn perform(&mut self, effect: Effect) {

@@ -7,7 +7,6 @@
 
 mod chain;
 mod deals;
-mod disk;
 mod haggle;
 mod judge;
 mod mishaps;
@@ -18,3 +17,5 @@ mod stream;
 mod tests;
 mod trace;
 mod world;
+
+use crate::simulation::disk;

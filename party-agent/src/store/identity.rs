@@ -83,8 +83,9 @@ impl Identity {
         Ok(Some(Self(SigningKey::from_bytes(&seed))))
     }
 
-    #[cfg(test)]
-    pub(crate) fn from_seed(seed: [u8; 32]) -> Self {
+    /// The key that has this seed.
+    #[cfg(any(test, feature = "simulation"))]
+    pub fn from_seed(seed: [u8; 32]) -> Self {
         Self(SigningKey::from_bytes(&seed))
     }
 

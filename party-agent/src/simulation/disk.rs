@@ -1,4 +1,4 @@
-//! A disk that fills up, loses power and tears its writes.
+//! A disk that fills up, loses power, tears its writes and flips bits.
 
 use std::{
     collections::BTreeMap,
@@ -6,6 +6,7 @@ use std::{
     sync::{Arc, LazyLock, Mutex, MutexGuard},
 };
 
+use earnest_service::lock;
 use redb::{BackendError, Database, StorageBackend};
 
 use crate::store::database::Disk;
@@ -14,7 +15,7 @@ const PAGE: usize = 4096;
 
 /// A sparse file. Copies share their pages.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Image {
+pub struct Image {
     pages: BTreeMap<u64, Arc<[u8; PAGE]>>,
     length: u64,
 }
@@ -32,6 +33,15 @@ fn spans(offset: u64, length: usize) -> impl Iterator<Item = (u64, std::ops::Ran
 }
 
 impl Image {
+    /// Flips one bit of a byte that is not zero. `choose` picks a number below the one that it is given.
+    pub fn flip_bit(&mut self, mut choose: impl FnMut(usize) -> usize) {
+        let mut pages: Vec<_> = self.pages.values_mut().filter(|page| ***page != [0; PAGE]).collect();
+        let place = choose(pages.len());
+        let mut bytes: Vec<_> = Arc::make_mut(pages[place]).iter_mut().filter(|byte| **byte != 0).collect();
+        let place = choose(bytes.len());
+        *bytes[place] ^= 1 << choose(8);
+    }
+
     fn read(&self, offset: u64, out: &mut [u8]) {
         for (number, span, from) in spans(offset, out.len()) {
             let out = &mut out[from..from + span.len()];
@@ -52,8 +62,10 @@ impl Image {
 
 /// What a power cut leaves of the writes since the last sync.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Survivors {
+pub enum Survivors {
+    /// None of them.
     None,
+    /// All of them.
     All,
     /// The header's pages whole, and the first sector of every other.
     Torn,
@@ -91,47 +103,60 @@ impl Platter {
     }
 }
 
+/// A disk that holds one database. Its clones are the same disk.
 #[derive(Clone, Debug)]
-pub(super) struct SimDisk(Arc<Mutex<Platter>>);
+pub struct SimDisk(Arc<Mutex<Platter>>);
 
 /// A new database is made under another name and renamed, so no fault can leave half of one.
 static EMPTY_DATABASE: LazyLock<Image> = LazyLock::new(|| {
     let disk = SimDisk::holding(Image::default());
-    drop(disk.open().unwrap());
+    drop(disk.open());
     disk.image()
 });
 
+impl Default for SimDisk {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
 impl SimDisk {
-    pub(super) fn new() -> Self {
+    /// One with an empty database.
+    pub fn new() -> Self {
         Self::holding(EMPTY_DATABASE.clone())
     }
 
-    pub(super) fn holding(image: Image) -> Self {
+    /// One with this file.
+    pub fn holding(image: Image) -> Self {
         Self(Arc::new(Mutex::new(Platter { current: image.clone(), synced: image, ..Platter::default() })))
     }
 
     fn platter(&self) -> MutexGuard<'_, Platter> {
-        self.0.lock().unwrap()
+        lock(&self.0)
     }
 
-    pub(super) fn image(&self) -> Image {
+    /// The file as it was last synced.
+    pub fn image(&self) -> Image {
         self.platter().synced.clone()
     }
 
-    pub(super) fn set_full(&self, is_full: bool) {
+    /// While it is full, every write fails.
+    pub fn set_full(&self, is_full: bool) {
         self.platter().is_full = is_full;
     }
 
-    pub(super) fn cut_power(&self, survivors: Survivors) {
+    /// Whoever has the file open can do no more with it.
+    pub fn cut_power(&self, survivors: Survivors) {
         self.platter().cut_power(survivors);
     }
 
     /// Has the power fail in the middle of a commit.
-    pub(super) fn light_fuse(&self, syncs: u32, survivors: Survivors) {
+    pub fn light_fuse(&self, syncs: u32, survivors: Survivors) {
         self.platter().fuse = Some((syncs, survivors));
     }
 
-    pub(super) fn power_cuts(&self) -> u64 {
+    /// How many there have been.
+    pub fn power_cuts(&self) -> u64 {
         self.platter().epoch
     }
 }
