@@ -8,6 +8,7 @@ mod auctions;
 mod bad_input;
 mod checker;
 mod cli;
+mod defaults;
 mod digraphs;
 mod faulty_links;
 mod first_hour;
