@@ -2,7 +2,6 @@
 
 /// Why a deal could not be played to its end.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum RunError {
     #[error("the network has no {what} {name:?}")]

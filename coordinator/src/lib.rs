@@ -25,6 +25,6 @@ pub use error::RunError;
 pub use member::Member;
 pub use network::Network;
 pub use outside::Outside;
-pub use rehearsal::{Pace, rehearse, rehearse_against, rehearse_beside};
+pub use rehearsal::{Pace, rehearse, rehearse_against};
 pub use sandbox::{Daemon, Sandbox, janitor};
 pub use session::{Judgement, Session};

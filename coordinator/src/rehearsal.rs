@@ -197,18 +197,8 @@ impl<'a> Stage<'a> {
 }
 
 /// Plays one deal over real processes, telling each moment as it happens.
+/// `outside` has those of its chains that run already.
 pub async fn rehearse(
-    sandbox: &Sandbox,
-    file: &DealFile,
-    cast: &[Vec<Deviation>],
-    pace: Pace,
-    tell: impl FnMut(&Moment),
-) -> Result<Report, RunError> {
-    rehearse_beside(sandbox, file, cast, pace, &[], tell).await
-}
-
-/// As [`rehearse`], with some of the deal's chains running already.
-pub async fn rehearse_beside(
     sandbox: &Sandbox,
     file: &DealFile,
     cast: &[Vec<Deviation>],

@@ -100,7 +100,6 @@ pub(crate) struct Progress {
 
 /// How a deal ended.
 #[derive(Clone, Debug)]
-#[non_exhaustive]
 pub struct Judgement {
     /// The report. A party in `missed` does not count as compliant in it.
     pub report: Report,

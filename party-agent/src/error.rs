@@ -6,7 +6,6 @@ use earnest_service::ServiceError;
 
 /// Why an agent cannot start or go on.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum AgentError {
     #[error("the configuration is wrong: {0}")]

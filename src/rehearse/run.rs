@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse_against, rehearse_beside};
+use earnest_coordinator::{Coalition, Pace, RunError, Sandbox, rehearse, rehearse_against};
 use earnest_core::{Deviation, report::Report};
 
 use crate::{
@@ -122,7 +122,7 @@ pub(crate) async fn run(args: Args) -> Result<Exit, Failure> {
         printer.told(rehearsal(&file).report(&cast))
     } else {
         over_processes(async |sandbox| {
-            rehearse_beside(sandbox, &file, &cast, pace, &outside, |moment| printer.tell(moment)).await
+            rehearse(sandbox, &file, &cast, pace, &outside, |moment| printer.tell(moment)).await
         })
         .await?
     };

@@ -51,7 +51,7 @@ pub(crate) async fn serve(args: Args) -> Result<Exit, Failure> {
     }
     args.daemon.start()?;
     let shutdown = args.daemon.shutdown()?;
-    let coordinator = Coordinator::open_with(config, args.dashboard_url.as_deref(), clients).await?;
+    let coordinator = Coordinator::open(config, args.dashboard_url.as_deref(), clients).await?;
     announce(&json!({ "api": coordinator.api_url(), "dashboard": coordinator.dashboard_url() }));
     coordinator.serve(args.tour, shutdown).await?;
     Ok(Exit::Held)

@@ -6,7 +6,6 @@ use crate::RunError;
 
 /// Why a coordinator cannot start, or cannot do what it was asked.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant")]
 pub enum DaemonError {
     #[error("{0}")]

@@ -29,12 +29,8 @@ pub struct Coordinator {
 impl Coordinator {
     /// Opens the history and binds the ports. `dashboard_url` is where people reach the dashboard, if that
     /// is not where it listens.
-    pub async fn open(config: Config, dashboard_url: Option<&str>) -> Result<Self, DaemonError> {
-        Self::open_with(config, dashboard_url, Vec::new()).await
-    }
-
-    /// The same, with clients for the chains to which the configuration gives no `url`.
-    pub async fn open_with(
+    /// `clients` are for the chains to which the configuration gives no `url`.
+    pub async fn open(
         config: Config,
         dashboard_url: Option<&str>,
         clients: Vec<NamedChain>,

@@ -127,11 +127,7 @@ async fn overview(
     let (records, older) = site.hub.store.page_of(asked("before"), DEALS_PER_PAGE, is_wanted)?;
     let (chains, parties) = site.hub.monitor.rows();
     let overview = Overview { chains, parties, deals: records.into_iter().map(row).collect(), older };
-    Ok(Html(earnest_dashboard::filtered_overview_page(
-        &overview,
-        &site.form(site.hub.examples()),
-        asked("filter"),
-    )))
+    Ok(Html(earnest_dashboard::overview_page(&overview, &site.form(site.hub.examples()), asked("filter"))))
 }
 
 async fn deal(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<Html<String>, DaemonError> {
@@ -143,13 +139,7 @@ async fn deal(State(site): State<Arc<Site>>, Path(id): Path<String>) -> Result<H
         }
         None => (site.hub.store.report(&record)?, Progress::Ended),
     };
-    Ok(Html(earnest_dashboard::dated_deal_page(
-        &record.title,
-        &record.id,
-        record.start_ms,
-        &report,
-        progress,
-    )))
+    Ok(Html(earnest_dashboard::deal_page(&record.title, &record.id, record.start_ms, &report, progress)))
 }
 
 async fn start(

@@ -85,7 +85,7 @@ pub async fn measure(
         let count = async |delta_ms| {
             let file = example(deal, delta_ms)?;
             part(program, limit, async |sandbox| {
-                Ok(rehearse(sandbox, &file, &[], Pace::Lockstep, |_| ()).await?.blocks)
+                Ok(rehearse(sandbox, &file, &[], Pace::Lockstep, &[], |_| ()).await?.blocks)
             })
             .await
         };

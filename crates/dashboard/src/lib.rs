@@ -9,7 +9,7 @@ mod overview;
 mod page;
 mod words;
 
-pub use deal::{Progress, dated_deal_page, deal_page, report_file};
+pub use deal::{Progress, deal_page, report_file};
 pub use form::{Example, Form, Order};
-pub use overview::{ChainRow, DealRow, Overview, PartyRow, Stage, filtered_overview_page, overview_page};
+pub use overview::{ChainRow, DealRow, Overview, PartyRow, Stage, overview_page};
 pub use page::{SCRIPT, SCRIPT_PATH, message_page};

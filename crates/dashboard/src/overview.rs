@@ -93,13 +93,8 @@ impl DealRow {
     }
 }
 
-/// The front page.
-pub fn overview_page(overview: &Overview, form: &Form<'_>) -> String {
-    filtered_overview_page(overview, form, "")
-}
-
 /// The front page, with the deals that match a filter.
-pub fn filtered_overview_page(overview: &Overview, form: &Form<'_>, filter: &str) -> String {
+pub fn overview_page(overview: &Overview, form: &Form<'_>, filter: &str) -> String {
     let content = html! {
         h1 { "The network" }
         div #network .pair data-live {

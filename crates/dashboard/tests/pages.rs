@@ -104,7 +104,7 @@ fn bars_lie_within_the_picture_and_are_wider_the_longer_they_were_locked() {
 fn a_running_deal_blames_nobody_before_the_deadline_has_passed() {
     let report = play(&example("two-party"), false, &["bob:halt@escrow"]);
     let deadline = 4 * report.delta_ms as i64;
-    let walked = |now_ms| section(&deal_page("swap", &report, Progress::At(now_ms)), "walked");
+    let walked = |now_ms| section(&deal_page("swap", "id", 0, &report, Progress::At(now_ms)), "walked");
     assert!(walked(deadline).contains("Nobody so far"));
     assert!(walked(deadline + 1).contains("bob walked away"));
 }

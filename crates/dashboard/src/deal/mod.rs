@@ -26,17 +26,9 @@ pub fn report_file(title: &str, report: &Report) -> String {
 }
 
 /// A deal as a page of the dashboard. It keeps itself fresh until the deal has ended.
-pub fn deal_page(title: &str, report: &Report, progress: Progress) -> String {
-    served(title, None, report, progress)
-}
-
-/// The same with the deal's id, and its start in milliseconds since 1970.
-pub fn dated_deal_page(title: &str, id: &str, start_ms: u64, report: &Report, progress: Progress) -> String {
-    served(title, Some((id, start_ms)), report, progress)
-}
-
-fn served(title: &str, origin: Option<(&str, u64)>, report: &Report, progress: Progress) -> String {
-    let view = view(title, origin, report, progress);
+/// `start_ms` counts from 1970.
+pub fn deal_page(title: &str, id: &str, start_ms: u64, report: &Report, progress: Progress) -> String {
+    let view = view(title, Some((id, start_ms)), report, progress);
     page(Home::Server, title, &html! { div #deal data-live[progress != Progress::Ended] { (view) } })
 }
 
