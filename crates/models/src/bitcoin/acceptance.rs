@@ -119,13 +119,17 @@ impl Pool {
         if !entry.is_truc() {
             return Ok(None);
         }
-        let (kind, most) = if ancestors.is_empty() { ("", TRUC_VSIZE) } else { ("child ", TRUC_CHILD_VSIZE) };
-        if entry.vsize > most {
-            let (name, vsize) = (named(entry), entry.vsize);
-            return violation(format!("version=3 {kind}{name} is too big: {vsize} > {most} virtual bytes"));
-        }
+        let too_big = |kind: &str, most: u64| {
+            violation(format!(
+                "version=3 {kind}{} is too big: {} > {most} virtual bytes",
+                named(entry),
+                entry.vsize
+            ))
+        };
         let parent = match ancestors {
+            _ if entry.vsize > TRUC_VSIZE => return too_big("", TRUC_VSIZE),
             [] => return Ok(None),
+            [_] if entry.vsize > TRUC_CHILD_VSIZE => return too_big("child ", TRUC_CHILD_VSIZE),
             [parent] => parent,
             _ => return violation(format!("{} would have too many ancestors", named(entry))),
         };
