@@ -22,6 +22,7 @@ fn main() -> Result<(), Box<dyn Error>> {
     let responses = [
         "GetStatusResponse",
         "GetBalancesResponse",
+        "UnconfirmedPayment",
         "SettleResponse",
         "RecoverResponse",
         "Owed",

@@ -248,6 +248,7 @@ impl ChainRules for BitcoinChain {
             calls: 2,
             claim,
             claim_pays_itself: true,
+            padding: 0,
         }
     }
 

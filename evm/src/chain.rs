@@ -339,7 +339,7 @@ impl ChainRules for EvmChain {
         );
         let most = Layout::of(terms, contract)
             .map_or(calls * claim, |layout| part::gas::for_party(&layout, &terms.rules, contract, party));
-        Work { usual: most, most, calls, claim, claim_pays_itself: false }
+        Work { usual: most, most, calls, claim, claim_pays_itself: false, padding: 0 }
     }
 
     fn supports(&self, terms: &Terms, chain: usize) -> Result<(), ChainError> {

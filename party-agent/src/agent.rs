@@ -74,6 +74,9 @@ impl Services {
         shutdown: CancellationToken,
     ) -> Result<Self, AgentError> {
         let (own_key, (writer, mut stored)) = (identity.public_key(), Writer::open(disk)?);
+        if stored.live.iter().take(3).any(|(_, bytes)| record::is_anothers(bytes, &own_key)) {
+            return Err(AgentError::OtherKey);
+        }
         let (jobs, inbox) = tokio::sync::mpsc::unbounded_channel();
         for (name, chain) in &chains {
             let (mut own, journal) =

@@ -12,6 +12,10 @@ pub enum AgentError {
     Config(String),
     #[error("{} is not a key file of this version", .0.display())]
     BadKeyFile(PathBuf),
+    #[error("{} is damaged: its key does not give the public key beside it; restore it from a backup", .0.display())]
+    DamagedKey(PathBuf),
+    #[error("the key in the data folder is not the key that signed its deals; restore it from a backup")]
+    OtherKey,
     #[error("{} exists already, and a key is never overwritten", .0.display())]
     KeyExists(PathBuf),
     #[error("{} is missing, but the folder holds deals; restore the key from a backup", .0.display())]

@@ -16,9 +16,8 @@ use crate::{
         dispatch::{self, Dispatch},
         health,
         messages::{Effect, Errand, Input, News, Payment, Purpose, Reply, Request, Task, Ticket},
-        play,
-        recovery::{self, Survey},
-        standing,
+        play, recovery, standing,
+        survey::Survey,
         trade::Trade,
         unconfirmed,
     },
@@ -45,7 +44,7 @@ const NEW_DEALS: usize = 512;
 /// How long a request waits for an agent that has just started to get to know its chains.
 const WARM_UP_MS: u64 = 15_000;
 /// How long a question about its health waits for that, and for its search of the chains.
-const DIAGNOSIS_MS: u64 = recovery::SURVEY_PATIENCE_MS;
+const DIAGNOSIS_MS: u64 = 5000;
 /// How long to wait for a block that is due, on a chain that makes blocks on request, and on one that has a clock.
 const MANUAL_PATIENCE_MS: u64 = 2000;
 const MOST_PATIENCE_MS: u64 = 100;
@@ -88,7 +87,7 @@ impl Machine {
         let mut book = Book::new(setup.config, setup.identity, Chains(setup.chains));
         book.now_ms = now_ms;
         book.disk_trouble = setup.disk_trouble;
-        let survey = Survey::new(book.chains.iter().map(|chain| setup.checkpoints.get(&chain.name)));
+        let mut survey = Survey::new(book.chains.iter().map(|chain| setup.checkpoints.get(&chain.name)));
         for slot in book.chains.slots() {
             book.chains[slot].may_forget =
                 setup.forget_chains.iter().any(|name| book.chains.find(name) == Some(slot));
@@ -97,6 +96,9 @@ impl Machine {
         review::adopt(&mut book);
         recovery::rewind_checkpoints(&mut book, &setup.checkpoints, &setup.forget_chains);
         recovery::resume(&mut book, setup.deals, &setup.forget_chains);
+        if !book.damaged.is_empty() {
+            survey.search_all(&book);
+        }
         let mut offering = Offering::default();
         for id in book.ids(|deal| deal.proposer == deal.me) {
             offering.offer(&mut book, id);
@@ -135,6 +137,12 @@ impl Machine {
             Input::Peer(Errand::Offer(id, party), reply) => self.offering.heard(book, (id, party), reply),
             Input::Written(purpose, result) => self.written(purpose, result),
             Input::Disk(trouble) => book.set_disk_trouble(trouble),
+            Input::DiskReplaced => {
+                let ids = book.ids(|deal| book.is_playing(deal.agreement.id()));
+                let records =
+                    ids.into_iter().filter_map(|id| book.deal(id).ok()).map(record::encode).collect();
+                book.write(Change::Save(records), Purpose::Nothing);
+            }
             Input::Prepared(id, result) => self.signing.heard_prepared(book, id, result),
             Input::Fees(id, fees, references) => play::heard_fees(book, id, &fees, references),
             Input::HashlocksUsed(ticket, is_used) => {
@@ -168,7 +176,11 @@ impl Machine {
         let waits = [&self.warming, &self.catching_up, &self.diagnosing];
         let warmed = waits.into_iter().filter_map(|wait| wait.first()).map(|&(_, until_ms)| until_ms).min();
         let others = [self.dispatch.next_wake_ms(), self.inbox.next_wake_ms(), self.offering.next_wake_ms()];
-        others.into_iter().chain([warmed, self.next_look_ms()]).flatten().min()
+        others
+            .into_iter()
+            .chain([warmed, self.next_look_ms(), self.survey.next_wake_ms(&self.book)])
+            .flatten()
+            .min()
     }
 
     /// Each way in which the agent is not doing its job.
@@ -227,6 +239,7 @@ impl Machine {
             }
             Request::SetAside(payment) => self.signing.set_aside(book, ticket, payment),
             Request::Release(Payment { slot, asset, amount }, is_spent) => {
+                let amount = amount.unwrap_or_default();
                 book.chains[slot].purse.release(
                     &asset.symbol,
                     amount,
@@ -249,9 +262,7 @@ impl Machine {
                 let contracts = play::settle(book, id);
                 book.reply(ticket, Ok(Reply::Settling(contracts)));
             }
-            Request::Recover { remnants, is_complete } => {
-                self.survey.recover(book, ticket, remnants, is_complete)
-            }
+            Request::Recover => self.survey.search_for(book, ticket),
         }
         Ok(())
     }
@@ -280,10 +291,10 @@ impl Machine {
             News::Present { question, present } => self.dispatch.heard_time(book, slot, question, present),
             News::Sent { lane, calls, answers } => dispatch::sent(book, slot, lane, &calls, &answers),
             News::Balances(balances) => self.signing.heard_balances(book, slot, balances),
-            News::Surveyed(found) => {
-                self.survey.heard_answer(book, slot, found);
-                self.survey.inform(book);
-                self.signing.go_on(book);
+            News::Surveyed(found) => self.survey.heard_answer(book, slot, found),
+            News::Terms(terms) => self.survey.strays.heard_terms(book, slot, terms),
+            News::Salvaged { deal, lacks_terms, done } => {
+                self.survey.strays.heard(book, slot, (deal, lacks_terms), done)
             }
         }
     }
@@ -371,6 +382,11 @@ impl Machine {
 
     /// Carries what one part has done to the others.
     fn follow_up(&mut self) {
+        let was_surveying = self.book.is_surveying;
+        self.survey.go_on(&mut self.book);
+        if was_surveying && !self.book.is_surveying {
+            self.signing.go_on(&mut self.book);
+        }
         for (id, origin, result) in std::mem::take(&mut self.signing.outcomes) {
             self.signed(id, origin, result);
         }
@@ -378,7 +394,6 @@ impl Machine {
             self.inbox.phase_changed(&mut self.book, id);
             self.offering.offer(&mut self.book, id);
         }
-        self.survey.inform(&mut self.book);
         self.dispatch.send(&mut self.book);
         let now_ms = self.book.now_ms;
         self.patient_since_ms = (self.book.queued() > 0).then(|| self.patient_since_ms.unwrap_or(now_ms));
@@ -423,7 +438,9 @@ impl Machine {
         };
         release(&mut self.warming, &|| all(|chain| chain.doubt(0).is_none() && chain.fetching == 0));
         release(&mut self.catching_up, &|| all(|chain| chain.head.is_some() && chain.fetching == 0));
-        release(&mut self.diagnosing, &|| all(|chain| chain.head.is_some()) && !self.survey.is_asking());
+        release(&mut self.diagnosing, &|| {
+            all(|chain| chain.head.is_some() && chain.fetching == 0) && !self.survey.is_asking()
+        });
         if !self.syncing.is_empty() && self.book.queued() + self.book.unsent == 0 {
             let mut syncing = std::mem::take(&mut self.syncing);
             done.extend(

@@ -71,7 +71,7 @@ pub(crate) enum Refusal {
     )]
     MayHavePaid,
     #[error(
-        "this key has deals that the agent cannot play, and which may need its money; run `earnest recover` first"
+        "a stored deal is damaged and may need the agent's money, and not every chain has been searched for it"
     )]
     Unrecovered,
     #[error("the agent is draining: it finishes its live deals, and takes no new one")]

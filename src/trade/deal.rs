@@ -183,7 +183,9 @@ pub(crate) async fn deal(args: Args) -> Result<Exit, Failure> {
             } else {
                 let shown = show::get(&mut agent, id, String::new()).await?;
                 if shown.summary().phase() == Phase::Damaged {
-                    return Err(Failure::unfinished("the deal's record is damaged; run `earnest recover`"));
+                    return Err(Failure::unfinished(
+                        "the deal's record is damaged, and the chains have not brought it back",
+                    ));
                 }
                 match &shown.summary().problem[..] {
                     problem if problem.is_empty() || shown.summary().phase() != Phase::Active => {

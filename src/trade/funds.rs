@@ -1,9 +1,13 @@
 //! The commands that show and move the agent's money outside any deal.
 
-use std::time::Duration;
+use std::{
+    io::{IsTerminal, Write},
+    time::Duration,
+};
 
 use earnest_core::{Decimal, fold_name};
 use earnest_proto::agent::v1 as api;
+use qrcode::{QrCode, render::unicode::Dense1x2};
 
 use super::{
     client::{Connection, confirm},
@@ -18,11 +22,26 @@ pub(crate) async fn balance(connection: Connection) -> Result<Exit, Failure> {
     if connection.json {
         owed.print_json_with(&found);
     } else {
+        let mut notes = Vec::new();
+        for own in found.balances.iter().filter(|own| own.unconfirmed != "0") {
+            let amount = amount_text(&own.unconfirmed);
+            notes.push(format!(
+                "{amount} {} on {} is not confirmed yet, so no deal can use it.",
+                own.asset, own.chain
+            ));
+        }
+        for api::UnconfirmedPayment { chain, asset, amount, to, transaction, stage } in &found.payments {
+            let amount = amount_text(amount);
+            notes.push(format!(
+                "A payment of {amount} {asset} on {chain} to {to} is {stage}, in transaction {transaction}"
+            ));
+        }
         let rows = found
             .balances
             .into_iter()
             .map(|own| [own.chain, own.asset, amount_text(&own.amount), amount_text(&own.reserved)]);
-        print_table(["chain", "asset", "balance", "reserved for deals"], rows);
+        print_table(["chain", "asset", "balance", "set aside"], rows);
+        notes.iter().for_each(|note| say!("\n{note}"));
         owed.print();
     }
     if found.problems.is_empty() {
@@ -40,13 +59,23 @@ pub(crate) struct AddressArgs {
     connection: Connection,
 }
 
+/// Black on white whatever the terminal's colours, since some wallets read no other.
+fn print_qr_code(text: &str) {
+    let Ok(code) = QrCode::new(text) else { return };
+    let drawn = code.render::<Dense1x2>().build();
+    let _ = drawn.lines().try_for_each(|line| writeln!(anstream::stdout(), "\x1b[30;107m{line}\x1b[0m"));
+}
+
 pub(crate) async fn address(args: AddressArgs) -> Result<Exit, Failure> {
     let request = api::GetAddressRequest { chain: args.chain };
     let found = args.connection.open().await?.trader.get_address(request).await?.into_inner();
     if args.connection.json {
         print_json(&found)
     } else {
-        say!("{}", found.address)
+        say!("{}", found.address);
+        if std::io::stdout().is_terminal() {
+            print_qr_code(&found.address);
+        }
     }
     Ok(Exit::Held)
 }
@@ -110,12 +139,15 @@ pub(crate) struct SendArgs {
     chain: String,
     /// The coin or token
     asset: String,
-    /// How much
+    /// How much, or `all` for all that no deal has set aside, less the fee
     #[arg(allow_negative_numbers = true)]
     amount: String,
     /// The account to pay, or on a development chain the name of a peer
     #[arg(long, value_name = "ACCOUNT")]
     to: String,
+    /// Pay although the same payment still waits for a block
+    #[arg(long)]
+    again: bool,
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
@@ -134,11 +166,15 @@ pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
         return Err(Failure::input("with --json nobody can be asked, so nothing was sent; add --yes"));
     }
     let mut agent = args.connection.open().await?.trader;
+    let less_fee = if args.amount.trim().eq_ignore_ascii_case("all") { ", less any fee" } else { "" };
     let holding = Some(api::Holding { chain: args.chain, asset: args.asset, amount: args.amount });
-    let mut request = api::SendRequest { holding, to: args.to, dry_run: true };
+    let mut request = api::SendRequest { holding, to: args.to, dry_run: true, again: args.again };
     if !args.yes {
         let payment = agent.send(request.clone()).await?.into_inner();
-        confirm(&format!("Send {}? It cannot be taken back.", payment_text(&payment)), "nothing was sent")?;
+        confirm(
+            &format!("Send {}{less_fee}? It cannot be taken back.", payment_text(&payment)),
+            "nothing was sent",
+        )?;
         // A peer's name could come to mean another key before the answer.
         if !payment.known_as.is_empty() {
             request.to = payment.account;
@@ -163,15 +199,16 @@ pub(crate) async fn send(args: SendArgs) -> Result<Exit, Failure> {
         let api::Holding { chain, asset, amount } = payment.holding.clone().unwrap_or_default();
         print_json(&serde_json::json!({
             "chain": chain, "asset": asset, "amount": amount, "to": payment.account,
-            "transaction": payment.transaction, "confirmed": payment.confirmed,
+            "transaction": payment.transaction, "confirmed": payment.confirmed, "stage": payment.stage,
         }));
     } else if payment.confirmed {
         say!("Paid {}, in transaction {}", payment_text(&payment), payment.transaction);
-    } else {
+    } else if payment.stage == "mined" {
         say!("Sent {}, in transaction {}", payment_text(&payment), payment.transaction);
-        say!(
-            "No block holds it yet. It may still land, even if the agent restarts, so look for it before sending again."
-        );
+        say!("A block holds it, and it awaits its confirmations.");
+    } else {
+        say!("Sent {}, for now in transaction {}", payment_text(&payment), payment.transaction);
+        say!("No block holds it yet, and a higher fee would change that id. `earnest balance` follows it.");
     }
     Ok(Exit::Held)
 }

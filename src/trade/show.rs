@@ -27,6 +27,8 @@ pub(crate) struct Figures {
     most_lost_online: Amounts,
     most_lost_offline: Amounts,
     most_fees: Amounts,
+    usual_fees: Amounts,
+    reserved_fees: Amounts,
     longest_absence_ms: u64,
     warnings: Vec<String>,
 }
@@ -41,6 +43,8 @@ impl Figures {
             most_lost_online: known(&statement.most_lost_online),
             most_lost_offline: known(&statement.most_lost_offline),
             most_fees: known(&statement.most_fees),
+            usual_fees: known(&statement.usual_fees),
+            reserved_fees: known(&statement.reserved_fees),
             longest_absence_ms: statement.longest_absence_ms,
             warnings: statement.warnings.clone(),
         }
@@ -120,7 +124,7 @@ impl Shown {
                 "The deal has expired, since not all signed in time. You locked nothing.".into()
             }
             Phase::Damaged | Phase::Unspecified => {
-                "The deal cannot be played; `earnest recover` looks for it on the chains.".into()
+                "Its record cannot be read. The agent collects whatever the chains show of it.".into()
             }
         }
     }

@@ -48,7 +48,6 @@ pub(crate) async fn recover(connection: Connection) -> Result<Exit, Failure> {
             say!("Keep the agent running until they end; `earnest deal list --live` shows them.");
         } else if found.salvaged.is_empty() && found.problems.is_empty() {
             say!("Nothing to recover: the agent has every deal of yours that the chains show.");
-            say!("If you trade on Bitcoin, only a backup brings back a deal there.");
         }
     }
     if found.problems.is_empty() {

@@ -14,7 +14,7 @@ use earnest_service::Dialler;
 use ed25519_dalek::SigningKey;
 
 use crate::{
-    cli::{eventually, example},
+    cli::example,
     world::{ALICE, BANANA, BOB, NAMES, World, dial},
 };
 
@@ -79,7 +79,7 @@ async fn lose_database(world: &mut World, party: usize) {
 }
 
 #[tokio::test]
-async fn with_only_its_key_an_agent_says_so_and_recover_ends_the_swap() {
+async fn with_only_its_key_an_agent_ends_the_swap_unasked() {
     for (party, ticks) in [(ALICE, 1), (ALICE, 3), (BOB, 2), (BOB, 4)] {
         let mut world = World::new().await;
         let id = world.deal().await;
@@ -87,22 +87,8 @@ async fn with_only_its_key_an_agent_says_so_and_recover_ends_the_swap() {
         world.tick(ticks - 1).await;
         lose_database(&mut world, party).await;
         world.tick(1).await;
-        for _ in 0..2 {
-            let complains = async || Some(world.user(party, "status")).filter(|ran| ran.code == 3);
-            let status = eventually("a complaint", complains).await.stdout;
-            assert!(status.contains(&id[..12]) && status.contains("run `earnest recover`"), "{status}");
-            world.user(party, "drain").fails(3, "run `earnest recover` first");
-            world
-                .user(party, &format!("send banana BAN 1 --to {} --yes", world.keys[1 - party]))
-                .fails(3, "recover");
-            world.signal(party, rustix::process::Signal::TERM);
-            world.agents[party].take().unwrap().exited().await;
-            assert!(world.sandbox.log().contains("deals that nobody is playing"));
-            world.start(party).await;
-        }
-        assert_eq!(world.user(party, "recover --json").json()["deals"][0]["id"], id);
+        world.reaches(party, &id, Phase::Active).await;
         assert_eq!(world.user(party, "status").code, 0);
-        assert!(world.user(party, "recover").stdout.contains("Nothing to recover"));
         world.completes(&id).await;
         assert_eq!(world.holdings(ALICE).await, [0, 9900, 300, 50]);
         assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
@@ -110,7 +96,7 @@ async fn with_only_its_key_an_agent_says_so_and_recover_ends_the_swap() {
 }
 
 #[tokio::test]
-async fn recover_brings_back_money_that_was_locked_long_ago() {
+async fn money_that_was_locked_long_ago_comes_back_once_its_chain_does() {
     let mut world = World::new().await;
     let id = world.deal().await;
     world.tick(3).await;
@@ -122,7 +108,9 @@ async fn recover_brings_back_money_that_was_locked_long_ago() {
     world.kill_node(crate::world::BANANA).await;
     lose_database(&mut world, ALICE).await;
     world.user(ALICE, "recover").fails(3, "the search is incomplete");
+    assert_eq!(world.user(ALICE, "status").code, 3);
     world.start_node(crate::world::BANANA, &["--manual"]).await;
+    world.reaches(ALICE, &id, Phase::Active).await;
     world.finish(ALICE, &id).await;
     assert_eq!(world.holdings(ALICE).await, [1, 10_000, 297, 0]);
 }
@@ -142,15 +130,16 @@ async fn recover_takes_up_no_deal_in_which_the_key_has_not_played() {
 }
 
 #[tokio::test]
-async fn recover_replaces_a_damaged_record() {
+async fn a_damaged_record_is_replaced_from_the_chains() {
     let mut world = World::new().await;
     let id = world.deal().await;
     world.tick(4).await;
     world.kill(BOB).await;
     crate::storage::damage(&world, BOB, &id);
     world.start(BOB).await;
-    assert_eq!(world.user(BOB, "status").code, 3);
+    world.reaches(BOB, &id, Phase::Active).await;
     assert!(world.user(BOB, "recover").stdout.contains(&id));
+    assert!(world.user(BOB, "recover").stdout.contains("Nothing to recover"));
     world.completes(&id).await;
     assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
     assert_eq!(world.user(BOB, "status").code, 0);

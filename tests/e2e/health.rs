@@ -72,8 +72,13 @@ async fn every_way_of_asking_tells_when_the_agent_is_not_doing_its_job() {
     world.kill(BOB).await;
     world.configs[BOB]["chain"]["banana"] = banana;
     damage(&world, BOB, &id);
+    world.kill_node(APRICOT).await;
+    world.kill_node(BANANA).await;
     let metrics = start_measured(&mut world).await;
     all_say(&world, &metrics, Some("the stored record is damaged")).await;
+    world.start_node(APRICOT, &["--manual"]).await;
+    world.start_node(BANANA, &["--manual"]).await;
+    all_say(&world, &metrics, None).await;
 }
 
 #[tokio::test]

@@ -59,16 +59,51 @@ pub(crate) fn damage(world: &World, party: usize, id: &str) {
 }
 
 #[tokio::test]
-async fn a_damaged_deal_is_flagged_and_the_others_go_on() {
+async fn a_damaged_deal_that_holds_no_money_is_flagged_and_the_others_go_on() {
     let mut world = World::new().await;
-    let (damaged, sound) = (world.deal().await, world.deal().await);
+    let sound = world.deal().await;
     world.tick(2).await;
+    let damaged = world.deal().await;
     world.kill(BOB).await;
     damage(&world, BOB, &damaged);
     world.start(BOB).await;
     assert!(world.reaches(BOB, &damaged, Phase::Damaged).await.problem.contains("damaged"));
     world.completes(&sound).await;
     assert!(world.user(BOB, "deal list").stdout.contains("damaged"));
+}
+
+/// The count of entries in each page that holds the deal: with one bit less, the page seems to be empty.
+fn hide_deal(file: &mut Vec<u8>, id: &[u8]) {
+    let holds_it =
+        |page: &&mut [u8]| page[0] == 1 && page[2] == 1 && page.windows(32).any(|bytes| bytes == id);
+    assert_ne!(file.chunks_mut(4096).filter(holds_it).map(|page| page[2] ^= 1).count(), 0);
+}
+
+#[tokio::test]
+async fn a_damaged_database_is_set_aside_and_its_deals_are_played_out() {
+    let damages: [fn(&mut Vec<u8>, &[u8]); 4] = [
+        hide_deal,
+        |file, _| file.truncate(file.len() / 2),
+        |file, _| file.clear(),
+        |file, _| file[..4096].fill(7),
+    ];
+    let mut world = World::new().await;
+    for (round, damage) in (1..).zip(damages) {
+        let id = world.deal().await;
+        world.tick(4).await;
+        world.kill(BOB).await;
+        let folder = world.sandbox.path(NAMES[BOB]);
+        let mut file = std::fs::read(folder.join("deals.redb")).unwrap();
+        damage(&mut file, &hex::decode(&id).unwrap());
+        std::fs::write(folder.join("deals.redb"), &file).unwrap();
+        world.start(BOB).await;
+        world.reaches(BOB, &id, Phase::Active).await;
+        world.completes(&id).await;
+        assert_eq!(world.holdings(BOB).await, [300, 100 * round, 0, 10_000 - 50 * round]);
+        assert_eq!(world.user(BOB, "status").code, 0);
+        let kept = std::fs::read(folder.join(format!("deals.redb.damaged-{round}"))).unwrap();
+        assert!(kept == file, "round {round}");
+    }
 }
 
 /// With a file size limit of zero, every write fails as it does on a full disk.
@@ -100,6 +135,8 @@ async fn on_a_full_disk_live_deals_finish_and_new_ones_are_refused() {
     );
     assert_eq!(world.finish(ALICE, &claimed).await, "partial 1");
     assert_eq!(world.finish(ALICE, &abandoned).await, "aborted 1");
+
+    assert_eq!(world.user(ALICE, "deal list --json").json()["deals"].as_array().unwrap().len(), 2);
 
     limit(None);
     eventually("good health", async || (earnest(&["health", &address]).code == 0).then_some(())).await;
@@ -156,9 +193,10 @@ async fn a_restored_proposer_believes_the_chains_and_not_its_peer() {
     let id = world.propose().await.unwrap();
     assert_eq!(world.user(ALICE, "backup early").code, 0);
     world.accept(&id).await;
-    world.tick(2).await;
+    world.kill(BOB).await;
+    world.tick(1).await;
+    world.kill(ALICE).await;
     for (party, folder) in [(ALICE, "early"), (BOB, "forgetful")] {
-        world.kill(party).await;
         world.configs[party]["data"] = folder.into();
     }
     world.start(BOB).await;
@@ -178,7 +216,43 @@ async fn a_restored_proposer_believes_the_chains_and_not_its_peer() {
     world.kill(ALICE).await;
     world.configs[ALICE]["chain"] = chains;
     world.start(ALICE).await;
-    assert_eq!(world.finish(ALICE, &id).await, "aborted 1");
+    assert_eq!(world.finish(ALICE, &id).await, "aborted 0");
+    assert_eq!(world.holdings(ALICE).await, [0, 10_000, 300, 0]);
+}
+
+#[tokio::test]
+async fn a_key_with_a_changed_digit_is_refused() {
+    let mut world = World::new().await;
+    world.deal().await;
+    world.kill(BOB).await;
+    let path = world.sandbox.path("bob/key");
+    let mut line = std::fs::read(&path).unwrap();
+    line[30] = if line[30] == b'0' { b'1' } else { b'0' };
+    // A key file of format 2 has no public key to check it by, and then the stored deal tells.
+    for (line, words) in [(&line[..], "is damaged"), (&line[..84], "is not the key")] {
+        std::fs::write(&path, line).unwrap();
+        earnest_in(&world.sandbox.path(""), &["party-agent", "--config", "bob.toml"]).fails(2, words);
+    }
+}
+
+#[tokio::test]
+async fn a_waiting_payment_outlasts_a_restart_and_is_not_made_twice() {
+    let mut world = World::new().await;
+    let send = |amount: &str| format!("send banana BAN {amount} --to {} --yes", world.keys[ALICE]);
+    let (some, again, all) = (send("10"), send("10 --again"), send("all"));
+    assert_eq!(world.user(BOB, &some).code, 0);
+    world.kill(BOB).await;
+    world.start(BOB).await;
+    assert_eq!(world.user(BOB, "balance --json").json()["payments"][0]["amount"], "10");
+    world.user(BOB, &some).fails(2, "--again");
+    assert_eq!(world.user(BOB, &again).code, 0);
+    world.tick(1).await;
+    assert_eq!(world.holdings(ALICE).await[3], 20);
+
+    let id = world.deal().await;
+    assert_eq!(world.user(BOB, &all).code, 0);
+    world.completes(&id).await;
+    assert_eq!(world.holdings(BOB).await, [300, 100, 0, 0]);
 }
 
 #[tokio::test]

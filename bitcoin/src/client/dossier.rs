@@ -300,6 +300,7 @@ impl Dossier {
             call: Call { action, amount: demand.amount, signers: Signers::none() },
             proof: Proof { secret, signatures: Vec::new() },
             rejection: None,
+            mined_ms: None,
         })
     }
 

@@ -42,6 +42,8 @@ pub struct Work {
     pub claim: u64,
     /// Whether that one's fee comes out of what it takes, and not out of the account.
     pub claim_pays_itself: bool,
+    /// The most that a rival can park in the pool on the party's premium, and that taking it back must then outbid.
+    pub padding: u64,
 }
 
 /// An amount so many times over, or the largest that there is.

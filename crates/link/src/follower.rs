@@ -102,7 +102,8 @@ impl<W: Watcher> Task<W> {
                 found: hex::encode(&info.id),
             });
         }
-        if let Some((height, hash)) = known.block {
+        // Any block of a real chain can be replaced, and its client tells of the deals that this bears on.
+        if let Some((height, hash)) = known.block.filter(|_| self.chain.development().is_some()) {
             match self.chain.block_hash(height).await? {
                 None => return Err(ChainError::Behind(height)),
                 Some(found) if found != hash => return Err(ChainError::Reset(height)),

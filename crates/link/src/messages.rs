@@ -145,6 +145,8 @@ pub struct Event {
     pub sequence: u32,
     /// The block.
     pub stamp: Stamp,
+    /// The block's own time, where deadlines are held against another.
+    pub mined_ms: Option<u64>,
     /// The account that sent it.
     pub sender: Vec<u8>,
     /// The call.
@@ -210,8 +212,8 @@ pub struct Update {
     pub unconfirmed: Vec<UnconfirmedCall>,
     /// The head, unless more events of its block follow.
     pub head: Option<Head>,
-    /// The height and hash of a block that the chain must never lose. A node that lacks it is refused, so a chain
-    /// whose blocks can be replaced names none that a reorg could reach.
+    /// The height and hash of a block up to which a later search need not look. A development chain must never
+    /// lose it, and a node that lacks it is refused.
     pub checkpoint: Option<(u64, [u8; 32])>,
     /// How things stand after these events, if the client has looked.
     pub standing: Option<Standing>,

@@ -31,6 +31,9 @@ pub struct Clues {
     pub secrets: Vec<[u8; 32]>,
     /// Its hashkeys and votes, which a party signs and passes on.
     pub signed: Vec<(Call, Proof)>,
+    /// The same from contracts in which the party has staked nothing. Anyone can make up such terms, so these must
+    /// not be signed unchecked.
+    pub hearsay: Vec<(Call, Proof)>,
 }
 
 impl Clues {
@@ -45,14 +48,16 @@ impl Clues {
             }
             known.len() > before
         }
-        add(&mut self.secrets, others.secrets) | add(&mut self.signed, others.signed)
+        add(&mut self.secrets, others.secrets)
+            | add(&mut self.signed, others.signed)
+            | add(&mut self.hearsay, others.hearsay)
     }
 }
 
 /// What a chain knows of a deal that concerns an account.
 #[derive(Clone, Debug)]
 pub struct FoundDeal {
-    /// The deal.
+    /// The deal, or its [`FoundDeal::short_id`] if the chain keeps no more.
     pub deal: DealId,
     /// What this chain has shown of it.
     pub clues: Clues,
@@ -68,9 +73,19 @@ pub struct FoundDeal {
 }
 
 impl FoundDeal {
+    /// An id's first four bytes, and then zeros.
+    pub fn short_id(deal: DealId) -> DealId {
+        DealId(std::array::from_fn(|place| if place < 4 { deal.0[place] } else { 0 }))
+    }
+
+    /// Whether two ids, each whole or short, may be of one deal.
+    pub fn may_be(one: DealId, other: DealId) -> bool {
+        one == other || one == Self::short_id(other) || other == Self::short_id(one)
+    }
+
     /// A deal in which the account has played, and whose terms are not known.
     pub fn played(deal: DealId, secrets: Vec<[u8; 32]>, holds_money: bool) -> Self {
-        let clues = Clues { secrets, signed: Vec::new() };
+        let clues = Clues { secrets, ..Clues::default() };
         Self { deal, clues, holds_money, has_played: true, terms: None, start_ms: None }
     }
 }

@@ -31,6 +31,8 @@ pub struct Balance {
     pub leaving: Amount,
     /// Where money comes in whole coins: those that deals and payments hold, or that await their confirmations.
     pub held: Amount,
+    /// The part of `held` that only awaits its confirmations.
+    pub unconfirmed: Amount,
 }
 
 impl From<Amount> for Balance {

@@ -242,6 +242,7 @@ impl Follower {
                     call,
                     proof,
                     rejection: None,
+                    mined_ms: None,
                 });
                 update.checkpoint = update.checkpoint.max(Some((logged.block.height, logged.block.hash.0)));
                 progress = Progress { calls: progress.calls + 1, last_call: Some(logged.block) };

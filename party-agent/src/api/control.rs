@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use earnest_core::DealId;
-use earnest_link::{ChainError, NamedChain};
+use earnest_link::{ChainError, NamedChain, Stage};
 use earnest_proto::agent::v1::{self as api, agent_service_server::AgentService};
 use earnest_service::ServiceError;
 use futures::{StreamExt, TryStreamExt, future::join_all, stream::BoxStream};
@@ -53,7 +53,7 @@ fn status(machine: &Machine) -> api::GetStatusResponse {
         name: book.config.name.clone(),
         key: hex::encode(book.identity.public_key()),
         problem: refusal.or_else(|| machine.faults().into_iter().next()).unwrap_or_default(),
-        live_deals: book.deals.len() as u32,
+        live_deals: (book.deals.len() + book.strays) as u32,
         missed_deadlines: book.missed_deadlines,
         chains: book.chains.slots().zip(book.chains.iter()).map(chain_status).collect(),
     }
@@ -64,26 +64,44 @@ impl Control {
         self.lookup.handle.ask(request).await
     }
 
-    async fn balances_on(&self, slot: Slot) -> Result<Vec<api::Balance>, String> {
+    async fn balances_on(
+        &self,
+        slot: Slot,
+    ) -> Result<(Vec<api::Balance>, Vec<api::UnconfirmedPayment>), String> {
         let ((name, chain), handle) = (&self.chains[slot.0], &self.lookup.handle);
         let failed = |why: &dyn ToString| format!("{name}: {}", why.to_string());
         let known = move |machine: &Machine| machine.book.chains[slot].connected().cloned();
         let info = handle.read(known).await.map_err(|why| failed(&why))?.map_err(|why| failed(&why))?;
         let amounts = chain.balances(&info.account).await.map_err(|why| failed(&why))?;
+        let payments = chain.payments().await.map_err(|why| failed(&why))?.into_iter();
+        let payments =
+            payments.filter(|own| matches!(own.stage, Stage::Waiting | Stage::Mined)).filter_map(|own| {
+                let asset = info.known.assets.iter().find(|asset| asset.symbol == own.asset)?;
+                Some(api::UnconfirmedPayment {
+                    chain: name.clone(),
+                    amount: own.amount.decimal(asset.decimals).to_string(),
+                    to: chain.account_text(&own.to),
+                    transaction: hex::encode(own.transaction),
+                    stage: payment::stage_name(&own.stage).into(),
+                    asset: own.asset,
+                })
+            });
+        let payments = payments.collect();
         let with_reservations = move |machine: &Machine| {
             let chain = &machine.book.chains[slot];
             let balances = info.known.assets.iter().zip(amounts).map(|(asset, balance)| api::Balance {
                 chain: chain.name.clone(),
                 asset: asset.symbol.clone(),
                 amount: balance.total.decimal(asset.decimals).to_string(),
+                unconfirmed: balance.unconfirmed.decimal(asset.decimals).to_string(),
                 reserved: total([chain.purse.reserved(&asset.symbol), balance.leaving])
-                    .max(balance.held)
+                    .max(balance.held.checked_sub(balance.unconfirmed).unwrap_or_default())
                     .decimal(asset.decimals)
                     .to_string(),
             });
             balances.collect()
         };
-        handle.read(with_reservations).await.map_err(|why| failed(&why))
+        Ok((handle.read(with_reservations).await.map_err(|why| failed(&why))?, payments))
     }
 }
 
@@ -102,7 +120,10 @@ impl AgentService for Control {
         for found in join_all((0..self.chains.len()).map(|place| self.balances_on(Slot(place)))).await {
             found.map_or_else(
                 |problem| response.problems.push(problem),
-                |balances| response.balances.extend(balances),
+                |(balances, payments)| {
+                    response.balances.extend(balances);
+                    response.payments.extend(payments);
+                },
             );
         }
         Ok(Response::new(response))
@@ -112,6 +133,7 @@ impl AgentService for Control {
         let api::DrawRequest { chain, asset, amount } = request.into_inner();
         let (Payment { slot, asset: known, amount: units }, info) =
             payment::read(&self.lookup.handle, &chain, &asset, &amount).await?;
+        let units = units.ok_or_else(|| Refusal::bad("say how much to draw"))?;
         let no_faucet = || {
             Refusal::bad(format!(
                 "{chain} has no faucet; pay the address that `earnest address {chain}` prints"

@@ -10,7 +10,7 @@ use crate::{
     driver::handle::Handle,
     engine::{
         chains::Slot,
-        messages::{Payment, Request},
+        messages::{Payment, Reply, Request},
     },
     machine::Machine,
     refusal::Refusal,
@@ -43,7 +43,9 @@ pub(crate) async fn read(
     let known = info.known.assets.iter().find(|known| fold_name(&known.symbol) == fold_name(asset));
     let known =
         known.ok_or_else(|| Refusal::bad(format!("{chain} has no asset {asset:?}; it has {}", symbols())))?;
-    let units = amount.parse().and_then(|amount: Decimal| amount.to_amount(known.decimals));
+    let units = |amount: &str| amount.parse().and_then(|amount: Decimal| amount.to_amount(known.decimals));
+    let units =
+        Some(amount).filter(|amount| !amount.trim().eq_ignore_ascii_case("all")).map(units).transpose();
     let units = units.map_err(|error| Refusal::bad(format!("the amount {amount:?} {error}")))?;
     Ok((Payment { slot, asset: known.clone(), amount: units }, info))
 }
@@ -55,7 +57,7 @@ pub(crate) async fn send(
 ) -> Result<api::SendResponse, Refusal> {
     let api::Holding { chain, asset, amount } = request.holding.unwrap_or_default();
     let (payment, info) = read(handle, &chain, &asset, &amount).await?;
-    if payment.amount == Amount::ZERO {
+    if payment.amount == Some(Amount::ZERO) {
         return Err(Refusal::bad("the amount is zero"));
     }
     let (name, client) = chains[payment.slot.0].clone();
@@ -68,9 +70,31 @@ pub(crate) async fn send(
     if account == info.account {
         return Err(Refusal::bad("that is this agent's own account"));
     }
-    let amount = payment.amount.decimal(payment.asset.decimals).to_string();
+    let (asset, again) = (payment.asset.clone(), request.again);
+    let holding = |amount: Amount| {
+        Some(api::Holding {
+            chain: name.clone(),
+            asset: asset.symbol.clone(),
+            amount: amount.decimal(asset.decimals).to_string(),
+        })
+    };
+    let unavailable = |why: ChainError| Refusal::ChainUnavailable {
+        chain: name.clone(),
+        why: format!("{why}; nothing was paid"),
+    };
+    let is_same = |own: &earnest_link::Payment| {
+        (&own.stage, &own.to, &own.asset, Some(own.amount))
+            == (&Stage::Waiting, &account, &asset.symbol, payment.amount)
+    };
+    if let Some(same) =
+        client.payments().await.map_err(unavailable)?.into_iter().find(is_same).filter(|_| !again)
+    {
+        return Err(Refusal::bad(format!(
+            "the same payment still waits for a block, in transaction {}; to pay a second time, add --again",
+            hex::encode(same.transaction)
+        )));
+    }
     let mut response = api::SendResponse {
-        holding: Some(api::Holding { chain: name.clone(), asset: payment.asset.symbol.clone(), amount }),
         account: client.account_text(&account),
         known_as: peers()
             .find(|(_, peer)| peer.key[..] == account)
@@ -79,10 +103,10 @@ pub(crate) async fn send(
         ..api::SendResponse::default()
     };
     // As a task, so that a caller that hangs up cannot leave the money set aside.
-    let paying = pay(handle.clone(), (name, client.clone()), payment, (!request.dry_run).then_some(account));
-    let Some(mut sent) = tokio::spawn(paying).await.map_err(|_| Refusal::MayHavePaid)?? else {
-        return Ok(response);
-    };
+    let paying =
+        pay(handle.clone(), (name.clone(), client.clone()), payment, (!request.dry_run).then_some(account));
+    let (amount, sent) = tokio::spawn(paying).await.map_err(|_| Refusal::MayHavePaid)??;
+    let Some(mut sent) = sent else { return Ok(api::SendResponse { holding: holding(amount), ..response }) };
     let following = async {
         while matches!(sent.stage, Stage::Waiting | Stage::Mined) {
             tokio::time::sleep(Duration::from_millis((info.known.block_interval_ms / 2).clamp(20, 5000)))
@@ -93,12 +117,22 @@ pub(crate) async fn send(
     };
     let patience = if info.manual { Duration::ZERO } else { LONGEST_WAIT };
     handle.shutdown.run_until_cancelled(tokio::time::timeout(patience, following)).await;
-    if let Stage::Failed(why) = sent.stage {
+    if let Stage::Failed(why) = &sent.stage {
         return Err(Refusal::bad(format!("nothing was paid: {why}")));
     }
+    (response.holding, response.stage) = (holding(sent.amount), stage_name(&sent.stage).into());
     (response.transaction, response.confirmed) =
         (hex::encode(sent.transaction), sent.stage == Stage::Confirmed);
     Ok(response)
+}
+
+pub(crate) fn stage_name(stage: &Stage) -> &'static str {
+    match stage {
+        Stage::Waiting => "waiting",
+        Stage::Mined => "mined",
+        Stage::Confirmed => "confirmed",
+        Stage::Failed(_) => "failed",
+    }
 }
 
 /// Keeps the money set aside until the chain's client has the payment, and counts it itself. With no account, nothing
@@ -108,18 +142,22 @@ async fn pay(
     (name, chain): (String, Arc<dyn Chain>),
     payment: Payment,
     account: Option<Vec<u8>>,
-) -> Result<Option<earnest_link::Payment>, Refusal> {
+) -> Result<(Amount, Option<earnest_link::Payment>), Refusal> {
     // At a start, the search for forgotten deals comes first.
     handle.ask(Request::Diagnose).await?;
-    handle.ask(Request::SetAside(payment.clone())).await?;
+    let Reply::SetAside(amount) = handle.ask(Request::SetAside(payment.clone())).await? else {
+        return Err(Refusal::Stopping);
+    };
+    let sum = payment.amount.map_or(Sum::LessFee(amount), Sum::Exactly);
+    let payment = Payment { amount: Some(amount), ..payment };
     let paying = async {
         let Some(account) = account else { return Ok(None) };
-        chain.pay(&account, &payment.asset.symbol, Sum::Exactly(payment.amount)).await.map(Some)
+        chain.pay(&account, &payment.asset.symbol, sum).await.map(Some)
     };
     let outcome = handle.shutdown.run_until_cancelled(paying).await.ok_or(Refusal::MayHavePaid)?;
     // An agent that is stopping has nothing set aside any more.
     let _ = handle.ask(Request::Release(payment.clone(), matches!(outcome, Ok(Some(_))))).await;
-    outcome.map_err(|error| match error {
+    outcome.map(|sent| (amount, sent)).map_err(|error| match error {
         ChainError::Refused(why) => Refusal::bad(format!("nothing was paid: {why}")),
         other => Refusal::ChainUnavailable { chain: name, why: format!("{other}; nothing was paid") },
     })

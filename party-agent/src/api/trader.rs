@@ -15,8 +15,7 @@ use super::{
 use crate::{
     driver::nodes,
     engine::{
-        messages::{self, Proposal, Reply},
-        recovery::known_deals,
+        messages::{self, Proposal, Recovered, Reply},
         trade::Trade,
     },
     machine::Machine,
@@ -147,7 +146,8 @@ impl TraderService for Trader {
                 matches!(phase, Phase::Signed | Phase::Active) || (phase == Phase::Offered && is_writing)
             };
             Ok::<_, Refusal>(
-                book.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count() as u32,
+                (book.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count()
+                    + book.strays) as u32,
             )
         };
         Ok(Response::new(api::DrainResponse { live_deals: self.lookup.handle.read(count).await?? }))
@@ -188,44 +188,12 @@ impl TraderService for Trader {
     }
 
     async fn recover(&self, _: Request<api::RecoverRequest>) -> Answer<api::RecoverResponse> {
-        let (handle, mut response) = (&self.lookup.handle, api::RecoverResponse::default());
-        handle.ask(messages::Request::Diagnose).await?;
-        let known = handle.read(|machine| known_deals(&machine.book)).await?;
-        let searches = self.chains.iter().map(async |(name, chain)| {
-            chain.find(None, &known).await.map_err(|error| format!("{name}: {error}"))
-        });
-        let mut remnants = Vec::new();
-        for found in join_all(searches).await {
-            found.map_or_else(|problem| response.problems.push(problem), |found| remnants.extend(found));
-        }
-        for remnant in remnants.iter_mut().filter(|remnant| remnant.has_played && remnant.holds_money) {
-            let Some(start_ms) = remnant.start_ms.filter(|_| !known.contains(&remnant.deal)) else {
-                continue;
-            };
-            for (name, chain) in &self.chains {
-                match chain.terms_of(remnant.deal, start_ms).await {
-                    Ok(terms) => remnant.terms = remnant.terms.take().or(terms),
-                    Err(error) => response.problems.push(format!("{name}: {error}")),
-                }
-            }
-        }
-        let request = messages::Request::Recover { remnants, is_complete: response.problems.is_empty() };
-        let Reply::Recovered(recovered) = handle.ask(request).await? else {
+        self.lookup.handle.ask(messages::Request::Diagnose).await?;
+        let Reply::Recovered(Recovered { taken_up, salvaged, problems }) =
+            self.lookup.handle.ask(messages::Request::Recover).await?
+        else {
             return Err(Refusal::Stopping.into());
         };
-        response.deals = recovered.taken_up;
-        let identity = handle.read(|machine| machine.book.identity.clone()).await?;
-        for (deal, secrets) in &recovered.to_salvage {
-            let clues = earnest_link::Clues { secrets: secrets.clone(), signed: Vec::new() };
-            for (name, chain) in &self.chains {
-                match chain.salvage(*deal, &clues, identity.signing_key()).await {
-                    Ok(done) => response
-                        .salvaged
-                        .extend(done.report.iter().map(|line| format!("deal {deal:.12} on {name}: {line}"))),
-                    Err(error) => response.problems.push(format!("deal {deal:.12} on {name}: {error}")),
-                }
-            }
-        }
-        Ok(Response::new(response))
+        Ok(Response::new(api::RecoverResponse { deals: taken_up, salvaged, problems }))
     }
 }

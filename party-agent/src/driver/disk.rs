@@ -29,7 +29,10 @@ const BUSY_PACE: Duration = Duration::from_millis(15);
 const FLOODED_PACE: Duration = Duration::from_millis(40);
 
 pub(crate) fn open_file(path: &Path) -> Result<Database, redb::Error> {
-    earnest_service::open_database(path, CACHE_BYTES)
+    if !path.exists() {
+        return earnest_service::open_database(path, CACHE_BYTES);
+    }
+    Ok(crate::store::rescue::checking_builder().set_cache_size(CACHE_BYTES).open(path)?)
 }
 
 pub(crate) struct FileDisk(pub(crate) Arc<Home>);
@@ -38,6 +41,10 @@ impl Disk for FileDisk {
     fn open(&self) -> Result<Database, redb::Error> {
         self.0.upgrade().map_err(io::Error::other)?;
         open_file(&self.0.join(tables::FILE))
+    }
+
+    fn set_aside(&self) -> io::Result<String> {
+        self.0.set_aside(tables::FILE)
     }
 
     fn contents(&self) -> Option<Vec<u8>> {

@@ -86,6 +86,21 @@ impl Node {
             Task::Survey { after, known } => {
                 self.spawn(|chain| async move { News::Surveyed(chain.find(after, &known).await) })
             }
+            Task::Salvage { deal, start_ms, clues, key } => self.spawn(|chain| async move {
+                let terms = match start_ms {
+                    Some(start_ms) => chain.terms_of(deal, start_ms).await,
+                    None => Ok(None),
+                };
+                if let Ok(Some(terms)) = terms {
+                    return News::Terms(terms);
+                }
+                let done = chain.salvage(deal, &clues, key.signing_key()).await;
+                News::Salvaged {
+                    deal,
+                    lacks_terms: start_ms.is_some() && terms.is_ok(),
+                    done: terms.and(done),
+                }
+            }),
             Task::Send { lane, calls, then_crash } => {
                 let crash_points = self.crash_points.clone();
                 self.spawn(|chain| async move {

@@ -75,11 +75,12 @@ pub(crate) async fn log_stakes(handle: &Handle) {
     let Ok((count, stakes)) = handle.read(|machine| health::stakes(&machine.book, MOST_STAKES)).await else {
         return tracing::error!("stopping after a fault in the agent itself; start it again at once");
     };
-    let unrecovered = handle.read(|machine| machine.book.unrecovered()).await.unwrap_or(0);
+    let unrecovered =
+        handle.read(|machine| machine.book.strays + machine.book.damaged.len()).await.unwrap_or(0);
     if unrecovered > 0 {
         tracing::error!(
             deals = unrecovered,
-            "stopping with money at stake in deals that nobody is playing; start again, and run `earnest recover`"
+            "stopping with money at stake in deals that the data folder lacks; start again at once"
         );
     }
     let when = |back_by_ms: Option<u64>| match back_by_ms {

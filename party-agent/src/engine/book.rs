@@ -56,9 +56,9 @@ pub(crate) struct Book {
     /// Why writes are failing, while they are.
     pub(crate) disk_trouble: Option<String>,
     pub(crate) is_draining: bool,
-    /// How many deals hold this key's money and are not in the book. What they still need is unknown.
+    /// How many deals hold this key's money and are not in the book, because their terms are lost.
     pub(crate) strays: usize,
-    /// Whether a chain is being searched for such deals, and a chain whose node answers and has failed that search.
+    /// Whether a chain is being searched for such deals, and a chain whose search has failed or is much needed.
     pub(crate) is_surveying: bool,
     pub(crate) unsurveyed: Option<Slot>,
     /// Calls that have been chosen and whose sending has not ended.
@@ -117,6 +117,11 @@ impl Book {
             self.deals.iter().filter(|(_, deal)| wanted(deal)).map(|(id, _)| *id).collect();
         ids.sort_unstable();
         ids
+    }
+
+    /// Whether the agent has signed a deal, and is still looking after it.
+    pub(crate) fn is_playing(&self, id: DealId) -> bool {
+        self.deals.get(&id).is_some_and(|deal| deal.has_signed() && !deal.phase.is_final())
     }
 
     pub(crate) fn reply(&mut self, ticket: Ticket, reply: Result<Reply, Refusal>) {
@@ -211,15 +216,10 @@ impl Book {
         }
     }
 
-    /// How many deals may hold the agent's money, and cannot be played until they are recovered.
-    pub(crate) fn unrecovered(&self) -> usize {
-        self.strays + self.damaged.len()
-    }
-
     /// Refuses to promise money while deals that are not in the book may need it.
     pub(crate) fn check_recovered(&self) -> Result<(), Refusal> {
         match self.unsurveyed {
-            _ if self.unrecovered() > 0 => Err(Refusal::Unrecovered),
+            Some(_) if !self.damaged.is_empty() => Err(Refusal::Unrecovered),
             Some(slot) => Err(self.chains[slot].unavailable("it could not be searched for this key's deals")),
             None => Ok(()),
         }
@@ -374,6 +374,8 @@ impl Book {
                 event.rejection.is_some() && deal.history.entries().len() > 64 * deal.history.states().len();
             let link = deal.link_of(event.contract).filter(|link| link.slot == slot && !is_noise);
             let Some(is_synced) = link.map(|link| link.is_synced) else { continue };
+            deal.mined_ms
+                .extend(event.mined_ms.map(|time_ms| ((event.contract, event.stamp.height), time_ms)));
             match event.replay(&deal.agreement, &mut deal.history) {
                 Ok(Replayed::Added) if deal.has_others_money() => drop(self.awaiting_deposit.remove(&id)),
                 Ok(Replayed::Gap) if is_synced => gaps.push(id),

@@ -183,7 +183,10 @@ impl ChainState {
         Timing {
             closed,
             reach: self.doubt(present_ms).is_none().then(|| clock.step_at(lands_ms)),
-            closing: head.next_ms.saturating_add(self.block_interval_ms())
+            closing: head
+                .next_ms
+                .max(head.tip_ms.saturating_add(self.block_interval_ms()))
+                .saturating_add(self.block_interval_ms())
                 > clock.end_of(closed.saturating_add(1)),
         }
     }

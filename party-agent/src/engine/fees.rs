@@ -45,7 +45,7 @@ fn own_legs(deal: &Trade) -> impl Iterator<Item = &Leg> {
 
 /// What some of a contract's asset is worth. To guess too little for a token could lose it, so it counts as the most
 /// that any of the agent's transfers suggests, and with no premiums to go by as worth any fee.
-fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amount {
+pub(crate) fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amount {
     let rules = &deal.agreement.rules;
     if is_coin(deal, contract) {
         return amount;
@@ -61,21 +61,37 @@ fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amount {
     }
 }
 
+/// Some of the agent's premiums, in the coin of a contract's chain.
+fn own_premiums(deal: &Trade, contract: ContractId, counts: impl Fn(ContractId, Action) -> bool) -> Amount {
+    let stakes = deal.agreement.rules.stakes(deal.me, deal.bid).into_iter();
+    let premiums =
+        stakes.filter(|&(own, action, _)| action.funds() == Some(Funds::Premium) && counts(own, action));
+    in_coin(
+        deal,
+        contract,
+        premiums.map(|(own, _, amount)| amount.units() as f64 / coin_per_unit(deal, own)).sum(),
+    )
+}
+
 /// What is at stake in a call: the premiums that the agent has put in, or if more, all that the call could pay out.
-pub(crate) fn saves(deal: &Trade, contract: ContractId, action: Action) -> Amount {
-    let (rules, states) = (&deal.agreement.rules, deal.history.states());
-    let is_held_premium = |&(own, action, _): &(ContractId, Action, Amount)| {
-        action.funds() == Some(Funds::Premium) && states[own].get(action).is_some_and(|fact| fact.is_held())
+pub(crate) fn saves(deal: &Trade, chains: &Chains, contract: ContractId, action: Action) -> Amount {
+    let Some(charge) = charges(deal, chains).find(|charge| charge.contract == contract) else {
+        return Amount::ZERO;
     };
-    let premiums = rules.stakes(deal.me, deal.bid).into_iter().filter(is_held_premium);
-    let units = premiums.map(|(own, _, amount)| amount.units() as f64 / coin_per_unit(deal, own)).sum();
+    let states = deal.history.states();
+    let is_held = |own: ContractId, action| states[own].get(action).is_some_and(|fact| fact.is_held());
     let paid_out = states[contract].held().filter(|_| action.funds().is_none()).map(|fact| {
         match fact.call.action.funds() {
             Some(Funds::Asset) => worth(deal, contract, fact.call.amount),
             _ => fact.call.amount,
         }
     });
-    total(paid_out).max(in_coin(deal, contract, units))
+    let (saves, cost) =
+        (total(paid_out).max(own_premiums(deal, contract, is_held)), charge.fees.cost(charge.work.claim, 1));
+    // A settlement that is not worth its fee still ends the deal, so it is made if what was set aside pays for it.
+    let is_reserved =
+        || deal.reservations.iter().any(|held| held.contract == contract && held.for_fees() >= cost.units());
+    if action == Action::Settle && times(cost, 2) > saves && is_reserved() { Amount::ZERO } else { saves }
 }
 
 /// The agent's calls to one contract on a chain that has fees.
@@ -98,6 +114,11 @@ impl Charge {
 
     pub(crate) fn reserve(&self) -> Amount {
         self.fees.reserve(self.work)
+    }
+
+    /// All the premiums that the agent puts in, which a lock that fails can cost it.
+    pub(crate) fn premiums_at_stake(&self, deal: &Trade) -> Amount {
+        own_premiums(deal, self.contract, |_, _| true)
     }
 
     /// What the contract's assets are worth, if the agent must take them out in time or lose by it.

@@ -8,6 +8,7 @@ use earnest_link::KnownAsset;
 use super::{
     chains::{ChainState, Chains},
     fees::{self, total},
+    purse::Purse,
     trade::{Reservation, Trade},
 };
 use crate::refusal::Refusal;
@@ -34,17 +35,22 @@ fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
 /// Sets aside what the deal may still call for, unless the agent does not have it.
 pub(crate) fn reserve(deal: &mut Trade, chains: &mut Chains) -> Result<(), Refusal> {
     let wanted = unreserved(deal, chains);
-    check_free(deal, &wanted, chains)?;
+    check_free(deal, &wanted, chains, Purse::free)?;
     hold(deal, wanted, chains);
     Ok(())
 }
 
-/// Whether [`reserve`] would succeed.
+/// Whether [`reserve`] would succeed, and the deal's chains would find coins for it.
 pub(crate) fn check(deal: &Trade, chains: &Chains) -> Result<(), Refusal> {
-    check_free(deal, &unreserved(deal, chains), chains)
+    check_free(deal, &unreserved(deal, chains), chains, Purse::loose)
 }
 
-fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(), Refusal> {
+fn check_free(
+    deal: &Trade,
+    wanted: &[Reservation],
+    chains: &Chains,
+    free: fn(&Purse, &str) -> Amount,
+) -> Result<(), Refusal> {
     let mut needs = BTreeMap::new();
     for one in wanted {
         let (_, needed) =
@@ -52,7 +58,7 @@ fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(
         *needed = total([*needed, one.amount]);
     }
     for ((slot, (symbol, decimals)), (contract, needed)) in needs {
-        let free = chains[slot].purse.free(symbol);
+        let free = free(&chains[slot].purse, symbol);
         if free < needed {
             return Err(Refusal::InsufficientFunds {
                 chain: deal.agreement.rules.chain_name(contract).into(),
@@ -65,10 +71,16 @@ fn check_free(deal: &Trade, wanted: &[Reservation], chains: &Chains) -> Result<(
     Ok(())
 }
 
-/// Sets money aside for a payment, if that much is free and the fee is too.
-pub(crate) fn set_aside(chain: &mut ChainState, asset: &KnownAsset, amount: Amount) -> Result<(), Refusal> {
+/// Sets money aside for a payment, if that much is free and the fee is too. With no amount, it takes all that is free.
+pub(crate) fn set_aside(
+    chain: &mut ChainState,
+    asset: &KnownAsset,
+    wanted: Option<Amount>,
+) -> Result<Amount, Refusal> {
+    let amount = wanted.unwrap_or(chain.purse.free(&asset.symbol).max(Amount::from(1)));
     let fee = chain.coin().zip(chain.fees().map(|fees| fees.cost(fees.payment_units, 1)));
     let needs = match fee {
+        Some((coin, fee)) if coin == asset && wanted.is_none() => vec![(asset, amount.max(fee))],
         Some((coin, fee)) if coin == asset => vec![(asset, amount.checked_add(fee).unwrap_or(Amount::MAX))],
         fee => [(asset, amount)].into_iter().chain(fee).collect(),
     };
@@ -83,7 +95,7 @@ pub(crate) fn set_aside(chain: &mut ChainState, asset: &KnownAsset, amount: Amou
         });
     }
     chain.purse.reserve(&asset.symbol, amount);
-    Ok(())
+    Ok(amount)
 }
 
 /// Sets aside again, after a restart, what was promised before it.

@@ -3,7 +3,7 @@
 use earnest_core::{DealId, Step};
 use earnest_proto::agent::v1::Phase;
 
-use super::{book::Book, chains::Slot, recovery::Survey, streak::Streak, trade::Trade};
+use super::{book::Book, chains::Slot, streak::Streak, survey::Survey, trade::Trade};
 use crate::store::tables::id_in;
 
 /// "deal 1234…", or "deal 1234… and 2 more".
@@ -58,13 +58,10 @@ pub(crate) fn chain_fault(book: &Book, slot: Slot) -> Option<String> {
 /// Each way in which the agent is not doing its job, with its remedy.
 pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
     let mut faults = Vec::new();
-    if let Some(deals) = some_deals(survey.strays(book)) {
+    if let Some(deals) = some_deals(book.damaged.iter().map(id_in)).filter(|_| book.unsurveyed.is_some()) {
         faults.push(format!(
-            "the data folder lacks {deals}, in which this key has money; run `earnest recover`"
+            "the stored record is damaged for {deals}, and not every chain has been searched for it"
         ));
-    }
-    if let Some(deals) = some_deals(book.damaged.iter().map(id_in)) {
-        faults.push(format!("the stored record is damaged for {deals}; run `earnest recover`"));
     }
     if let Some((deals, name)) =
         some_deals(book.lacking_chain.keys().copied()).zip(book.lacking_chain.values().next())
@@ -83,7 +80,7 @@ pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
         faults.push("the configuration has no chain".into());
     }
     for slot in book.chains.slots() {
-        let fault = chain_fault(book, slot).or_else(|| survey.trouble(book, slot));
+        let fault = chain_fault(book, slot).or_else(|| survey.trouble(slot));
         faults.extend(fault.map(|why| format!("chain {} cannot be used: {why}", book.chains[slot].name)));
         let chain = &book.chains[slot];
         let held_back = book.unaffordable.iter().filter(|(_, own)| **own == slot).map(|(id, _)| *id);

@@ -4,13 +4,13 @@ use std::{collections::HashSet, sync::Arc};
 
 use earnest_core::{Agreement, Amount, ContractId, DealId, Party, Rules};
 use earnest_link::{
-    Balance, ChainError, ChainInfo, Checkpoint, Contract, Event, FoundDeal, KnownAsset, Outgoing,
-    Preparation, Present, Sent, Tracked, Update,
+    Balance, ChainError, ChainInfo, Checkpoint, Clues, Contract, Event, FoundDeal, KnownAsset, Outgoing,
+    Preparation, Present, Salvage, Sent, Tracked, Update,
 };
 use earnest_proto::{agent::v1 as api, peer::v1 as peer};
 
 use super::{chains::Slot, outbox::Lane};
-use crate::{Config, refusal::Refusal, store::tables::Change};
+use crate::{Config, Identity, refusal::Refusal, store::tables::Change};
 
 /// Names a request, so that its reply finds whoever made it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,6 +29,8 @@ pub(crate) enum Input {
     Written(Purpose, Result<(), Refusal>),
     /// Why writes fail, or `None` once they succeed again.
     Disk(Option<String>),
+    /// The database was damaged, and a new one may lack some of the live deals.
+    DiskReplaced,
     /// The answer to [`Effect::Prepare`], or why the first contract that failed did.
     Prepared(DealId, Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>),
     /// The answer to [`Effect::ReadFees`], for each of its contracts, and what their chains know them by.
@@ -45,10 +47,24 @@ pub(crate) enum News {
     Update(Update),
     Fetched(Vec<Contract>, Vec<Event>),
     Failed(ChainError),
-    Present { question: Question, present: Result<Present, ChainError> },
-    Sent { lane: Lane, calls: Vec<Outgoing>, answers: Result<Vec<Sent>, ChainError> },
+    Present {
+        question: Question,
+        present: Result<Present, ChainError>,
+    },
+    Sent {
+        lane: Lane,
+        calls: Vec<Outgoing>,
+        answers: Result<Vec<Sent>, ChainError>,
+    },
     Balances(Result<Vec<Balance>, ChainError>),
     Surveyed(Result<Vec<FoundDeal>, ChainError>),
+    /// The two answers to [`Task::Salvage`]. `lacks_terms` says that the chain was asked for them, in vain.
+    Terms(Arc<Agreement>),
+    Salvaged {
+        deal: DealId,
+        lacks_terms: bool,
+        done: Result<Salvage, ChainError>,
+    },
 }
 
 /// One asking of the time, on behalf of the calls bound for one chain.
@@ -83,11 +99,8 @@ pub(crate) enum Request {
     Reload(Box<Config>),
     /// Whether to turn new deals away.
     Drain(bool),
-    /// Takes up what a search of the chains has found. `is_complete` says that every chain answered.
-    Recover {
-        remnants: Vec<FoundDeal>,
-        is_complete: bool,
-    },
+    /// Searches every chain from its beginning, and is answered once each has.
+    Recover,
 }
 
 /// Money that the user wants to send.
@@ -95,7 +108,8 @@ pub(crate) enum Request {
 pub(crate) struct Payment {
     pub(crate) slot: Slot,
     pub(crate) asset: KnownAsset,
-    pub(crate) amount: Amount,
+    /// `None` for all that is free.
+    pub(crate) amount: Option<Amount>,
 }
 
 /// A deal that the user wants to offer.
@@ -125,6 +139,7 @@ pub(crate) struct Assent {
 #[derive(Debug)]
 pub(crate) enum Reply {
     Done,
+    SetAside(Amount),
     Summary(Box<api::Summary>),
     Proposed(Box<api::ProposeResponse>),
     /// The agent's signature on an offer, or `None` while its user has not decided.
@@ -135,11 +150,13 @@ pub(crate) enum Reply {
 }
 
 /// What came of [`Request::Recover`].
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub(crate) struct Recovered {
     pub(crate) taken_up: Vec<api::Summary>,
-    /// The deals whose terms no chain has, each with the secrets that any chain has shown.
-    pub(crate) to_salvage: Vec<(DealId, Vec<[u8; 32]>)>,
+    /// In words, how the deals stand whose terms no chain has.
+    pub(crate) salvaged: Vec<String>,
+    /// Why some chains could not be searched.
+    pub(crate) problems: Vec<String>,
 }
 
 /// Something for the driver to do. Effects are carried out in their order.
@@ -183,6 +200,13 @@ pub(crate) enum Task {
     Survey {
         after: Option<u64>,
         known: Arc<HashSet<DealId>>,
+    },
+    /// Asks for a deal's terms if its start is given, and failing those collects what it can.
+    Salvage {
+        deal: DealId,
+        start_ms: Option<u64>,
+        clues: Clues,
+        key: Box<Identity>,
     },
 }
 

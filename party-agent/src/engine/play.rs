@@ -280,7 +280,7 @@ fn launch(
         is_open: deal.history.accepted(contract) > 0,
         // Known only as it leaves.
         is_disclosed: false,
-        saves: chains[slot].fees().map_or(Amount::ZERO, |_| fees::saves(deal, contract, action)),
+        saves: fees::saves(deal, chains, contract, action),
         set_aside: fees::set_aside(deal, chains, slot),
         contract: Contract { agreement, id: contract },
         call: chosen.duty.call,

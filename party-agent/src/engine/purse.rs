@@ -44,9 +44,12 @@ impl Purse {
     }
 
     pub(crate) fn free(&self, symbol: &str) -> Amount {
-        self.amount(symbol, |own| {
-            own.balance.saturating_sub(own.reserved).saturating_sub(own.spent).min(own.loose)
-        })
+        self.amount(symbol, |own| own.balance.saturating_sub(own.reserved).saturating_sub(own.spent))
+    }
+
+    /// What a new deal could have of that.
+    pub(crate) fn loose(&self, symbol: &str) -> Amount {
+        self.free(symbol).min(self.amount(symbol, |own| own.loose))
     }
 
     /// As last read, with what is set aside.

@@ -1,6 +1,6 @@
 //! One deal, as the agent holds it.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use earnest_core::{
     Action, Agreement, Amount, Call, ContractId, Disclosed, Duty, Envelope, History, Party, Player, Set,
@@ -48,6 +48,8 @@ pub(crate) struct Trade {
     /// `None` where the chain could not tell.
     pub(crate) fees: Vec<(usize, Option<Amount>)>,
 
+    /// By contract and height, the time of each block whose deadlines are held against another time.
+    pub(crate) mined_ms: BTreeMap<(ContractId, u64), u64>,
     /// What has been settled at signing, for each contract on a chain that asks for it.
     pub(crate) preparations: Vec<(ContractId, Preparation)>,
     /// Once it has finished, what its chains know it by.
@@ -173,6 +175,7 @@ impl Trade {
             bid: None,
             problem: String::new(),
             fees: Vec::new(),
+            mined_ms: BTreeMap::new(),
             preparations: Vec::new(),
             references: Vec::new(),
             voided: Set::default(),

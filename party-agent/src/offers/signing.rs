@@ -163,7 +163,7 @@ impl Signing {
                 let set_aside = book.check_recovered().and_then(|()| {
                     funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount)
                 });
-                book.reply(ticket, set_aside.map(|()| Reply::Done));
+                book.reply(ticket, set_aside.map(Reply::SetAside));
             }
             Spending::Bid(ticket, id, amount) => {
                 if let Err(refusal) = place_bid(book, ticket, id, amount) {

@@ -31,7 +31,10 @@ fn changes(deal: &Trade) -> Vec<Change<'_>> {
     for entry in deal.history.entries() {
         let Ok(payouts) = &entry.result else { continue };
         let change = |funds: Funds, units: i128, event| Change {
-            time_ms: entry.stamp.time_ms,
+            time_ms: *deal
+                .mined_ms
+                .get(&(entry.contract, entry.stamp.height))
+                .unwrap_or(&entry.stamp.time_ms),
             chain: rules.chain_name(entry.contract),
             currency: rules.currency(entry.contract, funds),
             units: Some(units),

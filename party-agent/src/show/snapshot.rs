@@ -5,13 +5,13 @@ use std::{
     time::{Duration, UNIX_EPOCH},
 };
 
-use earnest_core::{Amount, Deal, History, Party, Rules, fold_name};
+use earnest_core::{Deal, History, Party, Rules, fold_name};
 use earnest_proto::agent::v1 as api;
 
 use crate::engine::{
     book::Book,
     chains::Timing,
-    fees::{charges, total},
+    fees::{Charge, charges},
     trade::Trade,
 };
 use crate::offers::policy::worths::{PriceList, Worths};
@@ -36,8 +36,6 @@ pub(crate) fn time_text(time_ms: u64) -> String {
 pub(crate) struct Demands {
     pub(crate) least_delta_ms: u64,
     pub(crate) block_interval_ms: u64,
-    /// What the agent sets aside for all its calls there.
-    pub(crate) fees: Amount,
 }
 
 pub(crate) struct Snapshot {
@@ -48,6 +46,7 @@ pub(crate) struct Snapshot {
     pub(crate) chain_problem: Option<String>,
     /// For each of the deal's chains.
     pub(crate) demands: Vec<Demands>,
+    pub(crate) charges: Vec<Charge>,
     /// For each party, the configuration's name for its key.
     pub(crate) known_as: Vec<Option<String>>,
     pub(super) prices: Option<PriceList>,
@@ -62,12 +61,9 @@ impl Snapshot {
         let demands = |place: usize| {
             let own = &book.chains[book.chains.find(deal.chain_name(place))?];
             let info = own.info.as_ref()?;
-            let here = charges(&deal, &book.chains)
-                .filter(|charge| terms.rules.sites()[charge.contract].chain == place);
-            let fees = total(here.map(|charge| charge.reserve()));
             let (least_delta_ms, block_interval_ms) =
                 (info.known.least_delta_ms, info.known.block_interval_ms);
-            Some(Demands { least_delta_ms, block_interval_ms, fees })
+            Some(Demands { least_delta_ms, block_interval_ms })
         };
         let known_as = |(party, key): (Party, &[u8; 32])| match party == deal.me {
             true => Some(book.config.name.clone()),
@@ -79,6 +75,7 @@ impl Snapshot {
             demands: (0..terms.rules.deal().chains.len())
                 .map(|place| demands(place).unwrap_or_default())
                 .collect(),
+            charges: charges(&deal, &book.chains).collect(),
             known_as: terms.keys.iter().enumerate().map(known_as).collect(),
             prices: book.config.policy.as_ref().map(|policy| PriceList::of(policy, &book.chains, &deal)),
             present_ms,

@@ -1,9 +1,10 @@
 //! The whole price of a deal to the agent's user, as numbers and in words.
 
-use earnest_core::{Amount, duration_text, statement::Holding};
+use earnest_core::{duration_text, statement::Holding};
 use earnest_proto::{agent::v1 as api, encode_deal};
 
 use super::{
+    fees::{self, ChainFees},
     snapshot::{Snapshot, time_text},
     terms,
 };
@@ -26,15 +27,21 @@ fn listed(holdings: &[Holding]) -> String {
     holdings.iter().map(|holding| format!("{holding:#}")).collect::<Vec<_>>().join(" and ")
 }
 
-/// What the agent sets aside for fees on each chain that has any.
-fn most_fees(snapshot: &Snapshot) -> Vec<Holding> {
-    let (rules, me) = (&snapshot.deal.agreement.rules, snapshot.deal.me);
-    let on_chain = |place: usize| {
-        let (chain, fees) = (&rules.deal().chains[place], snapshot.demands[place].fees);
-        (fees > Amount::ZERO)
-            .then(|| Holding::new(&chain.name, &chain.coin, Some(fees.decimal(chain.decimals))))
+fn fee_lines(fees: &[ChainFees], [usual, reserved, most]: &[Vec<Holding>; 3]) -> Vec<String> {
+    let at_most = |most: &Holding| match most.amount {
+        Some(_) => format!("{most:#}"),
+        None => format!("all your free {} on {}", most.asset, most.chain),
     };
-    rules.chains_of(me).into_iter().filter_map(on_chain).collect()
+    let most = most.iter().map(at_most).collect::<Vec<_>>().join(" and ");
+    let totals = [
+        format!("Fees come on top: usually {}. {} is set aside for them.", listed(usual), listed(reserved)),
+        format!("A call that is not mined bids up to half of what it saves, so at worst they are {most}."),
+    ];
+    totals
+        .into_iter()
+        .filter(|_| !fees.is_empty())
+        .chain(fees.iter().filter_map(|own| own.survives.clone()))
+        .collect()
 }
 
 fn section(lines: &mut Vec<String>, title: &str, body: Vec<String>) {
@@ -46,8 +53,12 @@ fn section(lines: &mut Vec<String>, title: &str, body: Vec<String>) {
 pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
     let (deal, me) = (&snapshot.deal, snapshot.deal.me);
     let (rules, clock) = (&deal.agreement.rules, deal.agreement.clock());
-    let (summary, plan, fees) =
-        (rules.statement(me, deal.bid).summary(), rules.party_plan(me), most_fees(snapshot));
+    let (mut figures, plan, fees) =
+        (rules.statement(me, deal.bid), rules.party_plan(me), fees::by_chain(snapshot));
+    fees::add_losses(snapshot, &mut figures);
+    let summary = figures.summary();
+    let columns: [fn(&ChainFees) -> &Holding; 3] = [|own| &own.usual, |own| &own.reserved, |own| &own.most];
+    let fee_columns = columns.map(|column| fees.iter().map(column).cloned().collect());
     let demands = || rules.chains_of(me).into_iter().map(|chain| snapshot.demands[chain]);
     let least_delta_ms = demands().map(|own| own.least_delta_ms).max().unwrap_or(0);
     let longest_absence_ms = clock.delta_ms.saturating_sub(least_delta_ms);
@@ -56,9 +67,7 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
     let locked_until_ms = clock.end_of(own_legs.map(|leg| leg.locked_through).max().unwrap_or(0));
 
     let mut price = summary.lines(None);
-    price.extend(
-        (!fees.is_empty()).then(|| format!("Fees come on top; {} is set aside for them.", listed(&fees))),
-    );
+    price.extend(fee_lines(&fees, &fee_columns));
     let deposits = &plan.premium_capital_by_chain;
     price.extend(
         (!deposits.is_empty()).then(|| format!("You deposit at most {} in premiums.", listed(deposits))),
@@ -66,11 +75,15 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
     let locks = format!("You lock {}, at worst until {}.", listed(&plan.locks), time_text(locked_until_ms));
     price.extend((!plan.locks.is_empty()).then_some(locks));
     let absence = if longest_absence_ms == 0 {
-        "no gap".into()
+        "with no gap".into()
     } else {
-        format!("no gap over {}", duration_text(longest_absence_ms))
+        format!(
+            "and be away for at most {} in any {}",
+            duration_text(longest_absence_ms),
+            duration_text(clock.delta_ms)
+        )
     };
-    price.push(format!("You must stay online until {}, with {absence}.", time_text(online_until_ms)));
+    price.push(format!("You must stay online until {}, {absence}.", time_text(online_until_ms)));
 
     let mut lines = terms::heading(snapshot);
     section(&mut lines, "Parties", terms::parties(snapshot, is_draft));
@@ -95,24 +108,19 @@ pub(crate) fn statement(snapshot: &Snapshot, is_draft: bool) -> api::Statement {
          or losing the data folder costs what going offline does"
             .to_owned()
     });
-    let soft = deal.links.iter().filter(|link| link.is_soft).map(|link| {
-        format!(
-            "on {} a call counts only once it is mined, and a secret is public from when it is sent, so an agent that \
-             stops before then cannot raise its fee and can lose its asset; your keys alone cannot find this deal \
-             there, so back up after signing",
-            deal.chain_name(link.chain)
-        )
-    });
+    let [usual_fees, reserved_fees, most_fees] = fee_columns.map(|column| on_wire(&column));
     api::Statement {
         if_completed: on_wire(&summary.if_completed),
         most_lost_online: on_wire(&summary.most_lost_online),
         most_lost_offline: on_wire(&summary.most_lost_offline),
-        most_fees: on_wire(&fees),
+        usual_fees,
+        reserved_fees,
+        most_fees,
         deposits: on_wire(deposits),
         parties: snapshot.parties(),
         deal: Some(encode_deal(rules.deal())),
         start_ms: clock.start_ms,
-        warnings: is_tight.then_some(tight).into_iter().chain(salted).chain(soft.take(1)).collect(),
+        warnings: is_tight.then_some(tight).into_iter().chain(salted).collect(),
         online_until_ms,
         longest_absence_ms,
         locked_until_ms,
@@ -144,6 +152,7 @@ mod tests {
             present_ms: 0,
             chain_problem: None,
             demands: vec![Demands::default(); chains],
+            charges: Vec::new(),
             known_as: vec![None; parties],
         };
         Some(statement(&snapshot, false).lines)

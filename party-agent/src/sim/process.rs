@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 
 use earnest_core::{Action, ContractId, DealId};
 use earnest_link::{
-    ChainError, Contract, NotSent, Outgoing, Preparation, Present, Sent, Standing, Update, codec,
+    ChainError, Contract, FoundDeal, NotSent, Outgoing, Preparation, Present, Sent, Standing, Update, codec,
 };
 use earnest_proto::open_terms;
 use rand::{Rng, rngs::SmallRng};
@@ -223,6 +223,9 @@ impl Process {
             Effect::Changed(_) => {}
             Effect::ReadFees(..) => panic!("these chains have no fees"),
             Effect::PhaseChanged(id, phase) => {
+                if self.machine.book.deal(id).is_ok_and(|deal| deal.is_recovered && !phase.is_final()) {
+                    around.trace.note("recover", format_args!("{id:.6}"));
+                }
                 around.trace.note(phase.as_str_name(), format_args!("{id:.6}"))
             }
         }
@@ -266,8 +269,14 @@ impl Process {
                 admitted.and_then(|()| chain.balances()).map(|all| all.into_iter().map(Into::into).collect()),
             ),
             Task::Survey { after, known } => {
-                News::Surveyed(admitted.and_then(|()| chain.deals(after, &known)))
+                // On a chain that keeps no terms, a rival can leave what looks like the agent's play under any deal's id.
+                let is_forged = around.rng.random_bool(0.5);
+                let forge =
+                    |found: FoundDeal| FoundDeal { has_played: found.has_played || is_forged, ..found };
+                let found = admitted.and_then(|()| chain.deals(after, &known));
+                News::Surveyed(found.map(|found| found.into_iter().map(forge).collect()))
             }
+            Task::Salvage { deal, .. } => panic!("these chains keep the terms of {deal}"),
             Task::Send { lane, calls, .. } if link.refuses_fees => {
                 News::Sent { answers: Ok(vec![Err(NotSent::FeeTooHigh); calls.len()]), lane, calls }
             }

@@ -1,7 +1,7 @@
 //! One run: moves time on, strikes the mishaps, and does what an operator would.
 
 use earnest_core::{Amount, sha256};
-use earnest_link::{FoundDeal, Standing, UnconfirmedCall, Update};
+use earnest_link::{Standing, UnconfirmedCall, Update};
 use earnest_proto::ContractAddress;
 use ed25519_dalek::SigningKey;
 use rand::{Rng, SeedableRng, rngs::SmallRng, seq::IndexedRandom};
@@ -23,8 +23,7 @@ use crate::{
     Config, Identity,
     engine::{
         chains::Slot,
-        messages::{Input, News, PeerFailure, Request},
-        recovery::known_deals,
+        messages::{Input, News, PeerFailure},
     },
     store::{database::Disk, tables},
 };
@@ -373,7 +372,6 @@ impl World {
         process.clock_ms += TICK_MS;
         if now_ms % BLOCK_MS == BLOCK_MS / 2 {
             self.haggle.step(process, &self.chains, &mut self.rng, &mut self.trace);
-            recover_if_told(process, &self.chains, &mut self.trace);
         }
         if self.backup_times_ms.contains(&now_ms) {
             let copy = SimDisk::new();
@@ -415,23 +413,4 @@ impl World {
             process.tell(Input::Peer(errand, reply), 0);
         }
     }
-}
-
-/// The operator runs `earnest recover` when the agent's health says to, and at no other time.
-fn recover_if_told(process: &mut Process, chains: &[SimChain], trace: &mut Trace) {
-    if !process.machine.faults().iter().any(|fault| fault.contains("earnest recover")) {
-        return;
-    }
-    trace.note("recover", format_args!(""));
-    let known = known_deals(&process.machine.book);
-    let found: Vec<_> = chains.iter().map(|chain| chain.deals(None, &known)).collect();
-    let is_complete = found.iter().all(Result::is_ok);
-    // On a chain that keeps no terms, a rival can leave what looks like the agent's play under any deal's id.
-    let forged = |found: &FoundDeal| FoundDeal::played(found.deal, Vec::new(), true);
-    let forged: Vec<FoundDeal> =
-        found.iter().flatten().flatten().filter(|found| found.terms.is_some()).map(forged).collect();
-    process.ask(Request::Recover {
-        remnants: found.into_iter().flatten().flatten().chain(forged).collect(),
-        is_complete,
-    });
 }

@@ -164,7 +164,14 @@ impl SimDisk {
 impl Disk for SimDisk {
     fn open(&self) -> Result<Database, redb::Error> {
         let file = OpenFile { disk: self.clone(), epoch: self.power_cuts() };
-        Ok(Database::builder().set_cache_size(1 << 20).create_with_backend(file)?)
+        Ok(crate::store::rescue::checking_builder().set_cache_size(1 << 20).create_with_backend(file)?)
+    }
+
+    fn set_aside(&self) -> io::Result<String> {
+        let empty = EMPTY_DATABASE.clone();
+        let mut platter = self.platter();
+        (platter.current, platter.synced) = (empty.clone(), empty);
+        Ok("another file".into())
     }
 
     fn contents(&self) -> Option<Vec<u8>> {

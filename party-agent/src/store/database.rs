@@ -1,18 +1,22 @@
 //! The database, on a disk that may fail.
 //!
 //! Whatever has gathered is committed together. A write that fails is kept and tried again, in order, so the agent
-//! can play on through a full disk. Only a new deal is refused outright.
+//! can play on through a full disk. Only a new deal is refused outright. Meanwhile reads are served from a copy in
+//! memory. A database whose bytes are damaged is set aside, and a new one takes what can be read of it.
 
 use std::{
-    panic::{AssertUnwindSafe, catch_unwind},
+    collections::BTreeMap,
     sync::{Arc, PoisonError, RwLock},
 };
 
 use earnest_link::Changes;
-use redb::{Database, ReadTransaction, ReadableDatabase, StorageBackend, backends::InMemoryBackend};
+use redb::{Database, ReadTransaction, ReadableDatabase};
 use tokio::sync::oneshot;
 
-use super::tables::{self, Change, Stored};
+use super::{
+    rescue::{checking_builder, copy_of, guarded, is_damage},
+    tables::{self, Change, Stored},
+};
 use crate::{
     engine::messages::{Input, Purpose},
     refusal::Refusal,
@@ -20,18 +24,15 @@ use crate::{
 
 /// Where the database is.
 pub(crate) trait Disk: Send {
+    /// Opens it with [`checking_builder`], or makes one.
     fn open(&self) -> Result<Database, redb::Error>;
+    /// Keeps it under another name, which is returned, so that the next [`Disk::open`] makes a new one.
+    fn set_aside(&self) -> std::io::Result<String>;
     /// The database's bytes, if there is one.
     fn contents(&self) -> Option<Vec<u8>>;
 }
 
-/// redb panics at some kinds of damaged page. That is a failing disk like any other, and must be told as one.
-fn guarded<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
-    catch_unwind(AssertUnwindSafe(work))
-        .unwrap_or_else(|_| Err(redb::Error::Corrupted("restore a backup, or see `earnest recover`".into())))
-}
-
-/// Reads the database, from any thread. It holds none after a failure, until one can be opened again.
+/// Reads the database, from any thread. While the disk fails, it holds a copy if one could be made.
 #[derive(Clone)]
 pub(crate) struct Reader(Arc<RwLock<Option<Database>>>);
 
@@ -42,7 +43,9 @@ impl Reader {
     }
 
     fn replace(&self, database: Option<Database>) {
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = database;
+        let old = std::mem::replace(&mut *self.0.write().unwrap_or_else(PoisonError::into_inner), database);
+        // Closing a database reads it, and it may be damaged.
+        let _ = guarded(|| Ok(drop(old)));
     }
 
     pub(crate) fn read<T>(
@@ -59,39 +62,65 @@ pub(crate) struct Writer {
     queue: Vec<(Change, Purpose)>,
     /// Whoever waits for the notes in the queue. Each is told, or else dropped, after the next try.
     noted: Vec<oneshot::Sender<()>>,
+    /// All the clients' notes, which a new database must have whole.
+    notes: BTreeMap<(String, String), Vec<u8>>,
     /// Why writes are failing, while they are.
     trouble: Option<String>,
+    /// Whether the reader's copy lacks some of the queue.
+    is_copy_stale: bool,
+    /// Whether the engine has yet to hear that the database is a new one.
+    is_replaced: bool,
 }
 
-/// Opening a database writes to it. When that fails, a copy in memory still gives the live deals.
-fn load_copy(bytes: &[u8]) -> Result<Stored, redb::Error> {
-    let copy = InMemoryBackend::new();
-    let filled = copy.set_len(bytes.len() as u64).and_then(|()| copy.write(0, bytes));
-    filled.map_err(|error| std::io::Error::other(error.to_string()))?;
-    tables::load(&Database::builder().create_with_backend(copy)?)
+fn load(disk: &dyn Disk) -> Result<(Stored, Database), redb::Error> {
+    guarded(|| disk.open().and_then(|database| Ok((tables::load(&database)?, database))))
+}
+
+/// Puts a new database in the place of a damaged one.
+fn replace_damaged(disk: &dyn Disk, damage: &redb::Error) -> Result<(Stored, Database), redb::Error> {
+    let bytes = disk.contents().unwrap_or_default();
+    let kept_as = disk.set_aside()?;
+    tracing::error!(%damage, "{} is damaged, and is kept as {kept_as}; the agent finds its deals again on the chains", tables::FILE);
+    let database = disk.open()?;
+    let rescued =
+        guarded(|| tables::rescue(&copy_of(&bytes, &Database::builder())?.begin_read()?, &database));
+    if let Err(error) = rescued {
+        tracing::warn!(%error, "the history of ended deals could not be read from it; a backup has that");
+    }
+    Ok((tables::load(&database)?, database))
+}
+
+/// Opening a database writes to it. When that fails, a copy in memory can still be read.
+fn copy_in_memory(disk: &dyn Disk) -> Result<Database, redb::Error> {
+    copy_of(&disk.contents().ok_or(redb::Error::PreviousIo)?, &checking_builder())
 }
 
 impl Writer {
     pub(crate) fn open(disk: Box<dyn Disk>) -> Result<(Self, Stored), redb::Error> {
-        let loaded = guarded(|| disk.open().and_then(|database| Ok((tables::load(&database)?, database))));
+        let loaded = load(&*disk)
+            .or_else(|error| if is_damage(&error) { replace_damaged(&*disk, &error) } else { Err(error) });
         let (stored, database, trouble) = match loaded {
             Ok((stored, database)) => (stored, Some(database), None),
-            Err(error @ redb::Error::Io(_)) => match disk.contents() {
-                Some(bytes) => (load_copy(&bytes)?, None, Some(error.to_string())),
-                None => return Err(error),
+            Err(error @ redb::Error::Io(_)) => match copy_in_memory(&*disk) {
+                Ok(copy) => (tables::load(&copy)?, Some(copy), Some(error.to_string())),
+                Err(_) => return Err(error),
             },
             Err(error) => return Err(error),
         };
-        Ok((
-            Self {
-                disk,
-                reader: Reader(Arc::new(RwLock::new(database))),
-                queue: Vec::new(),
-                noted: Vec::new(),
-                trouble,
-            },
-            stored,
-        ))
+        let of_chain = |(chain, notes): (&String, &earnest_link::Notes)| {
+            Vec::from_iter(notes.iter().map(|(name, note)| ((chain.clone(), name.clone()), note.clone())))
+        };
+        let writer = Self {
+            reader: Reader(Arc::new(RwLock::new(database))),
+            notes: stored.notes.iter().flat_map(of_chain).collect(),
+            queue: Vec::new(),
+            noted: Vec::new(),
+            is_copy_stale: false,
+            is_replaced: false,
+            disk,
+            trouble,
+        };
+        Ok((writer, stored))
     }
 
     pub(crate) fn reader(&self) -> &Reader {
@@ -108,26 +137,52 @@ impl Writer {
 
     pub(crate) fn push(&mut self, change: Change, purpose: Purpose) {
         self.queue.push((change, purpose));
+        self.is_copy_stale = true;
     }
 
     /// A note takes the place of any that waits under its name, so a disk that fails for long costs no more memory.
     pub(crate) fn push_notes(&mut self, chain: &str, changes: Changes, done: oneshot::Sender<()>) {
-        let changes = changes.into_iter().map(|(name, content)| ((chain.to_owned(), name), content));
+        let changes =
+            Vec::from_iter(changes.into_iter().map(|(name, content)| ((chain.to_owned(), name), content)));
+        for (name, content) in changes.clone() {
+            match content {
+                Some(content) => self.notes.insert(name, content),
+                None => self.notes.remove(&name),
+            };
+        }
+        self.is_copy_stale = true;
         match self.queue.iter_mut().find(|(change, _)| matches!(change, Change::Notes(_))) {
             Some((Change::Notes(waiting), _)) => waiting.extend(changes),
-            _ => self.push(Change::Notes(changes.collect()), Purpose::Nothing),
+            _ => self.push(Change::Notes(changes.into_iter().collect()), Purpose::Nothing),
         }
         self.noted.push(done);
     }
 
-    fn commit(&self) -> Result<Vec<bool>, redb::Error> {
-        if self.trouble.is_some() {
-            self.reader.replace(Some(self.disk.open()?));
+    fn reopen(&mut self) -> Result<Database, redb::Error> {
+        match guarded(|| self.disk.open()) {
+            Err(error) if is_damage(&error) => {
+                self.is_replaced = true;
+                let notes = self.notes.iter().map(|(name, note)| (name.clone(), Some(note.clone())));
+                self.queue.retain(|(change, _)| !matches!(change, Change::Notes(_)));
+                self.push(Change::Notes(notes.collect()), Purpose::Nothing);
+                Ok(replace_damaged(&*self.disk, &error)?.1)
+            }
+            opened => opened,
         }
-        let changes = self.queue.iter().map(|(change, _)| change);
-        self.reader
-            .with(|database| tables::commit(database, changes))
-            .inspect_err(|_| self.reader.replace(None))
+    }
+
+    fn commit_to(&self, database: &Database) -> Result<Vec<bool>, redb::Error> {
+        tables::commit(database, self.queue.iter().map(|(change, _)| change))
+    }
+
+    fn commit(&mut self) -> Result<Vec<bool>, redb::Error> {
+        if self.trouble.is_none() {
+            return self.reader.with(|database| self.commit_to(database));
+        }
+        let database = self.reopen()?;
+        let admitted = self.commit_to(&database)?;
+        self.reader.replace(Some(database));
+        Ok(admitted)
     }
 
     /// Tries to write all that is queued, and returns what the engine is to hear of it.
@@ -140,6 +195,7 @@ impl Writer {
                     tracing::info!("the disk can be written again");
                     news.push(Input::Disk(None));
                 }
+                news.extend(std::mem::take(&mut self.is_replaced).then_some(Input::DiskReplaced));
                 for ((_, purpose), is_admitted) in self.queue.drain(..).zip(admitted) {
                     news.push(Input::Written(
                         purpose,
@@ -151,6 +207,8 @@ impl Writer {
                 if self.trouble.replace(error.to_string()).is_none() {
                     tracing::error!(%error, "cannot write to disk; live deals go on, and new ones are refused");
                     news.push(Input::Disk(self.trouble.clone()));
+                    self.reader.replace(None);
+                    self.reader.replace(copy_in_memory(&*self.disk).ok());
                 }
                 for (change, purpose) in &mut self.queue {
                     if let Change::Admit((key, _), hashlocks) = change {
@@ -159,45 +217,11 @@ impl Writer {
                         news.push(Input::Written(purpose, Err(Refusal::Disk(error.to_string()))));
                     }
                 }
+                if std::mem::take(&mut self.is_copy_stale) {
+                    let _there_may_be_no_copy = self.reader.with(|copy| self.commit_to(copy));
+                }
             }
         }
         news
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    struct Rotten;
-
-    impl Disk for Rotten {
-        fn open(&self) -> Result<Database, redb::Error> {
-            panic!("a page of no known type")
-        }
-
-        fn contents(&self) -> Option<Vec<u8>> {
-            None
-        }
-    }
-
-    #[test]
-    fn a_panic_in_the_database_is_disk_trouble() {
-        assert!(matches!(Writer::open(Box::new(Rotten)), Err(redb::Error::Corrupted(_))));
-
-        let database = Database::builder().create_with_backend(InMemoryBackend::new()).unwrap();
-        let reader = Reader(Arc::new(RwLock::new(Some(database))));
-        assert!(matches!(reader.read::<()>(|_| panic!("the same")), Err(Refusal::Disk(_))));
-
-        let mut writer = Writer {
-            disk: Box::new(Rotten),
-            reader,
-            queue: Vec::new(),
-            noted: Vec::new(),
-            trouble: Some("full".into()),
-        };
-        writer.push(Change::Save(Vec::new()), Purpose::Nothing);
-        assert!(writer.flush().is_empty());
-        assert_eq!((writer.queued(), writer.trouble().unwrap().contains("restore a backup")), (1, true));
     }
 }

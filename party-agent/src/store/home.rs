@@ -1,6 +1,9 @@
 //! The agent's data folder.
 
-use std::path::{Path, PathBuf};
+use std::{
+    io,
+    path::{Path, PathBuf},
+};
 
 use earnest_service::{DataFolder, Format, ServiceError};
 
@@ -19,6 +22,14 @@ impl Home {
 
     pub(crate) fn join(&self, name: &str) -> PathBuf {
         self.0.join(name)
+    }
+
+    /// Gives a file a name that no other has, and returns that.
+    pub(crate) fn set_aside(&self, name: &str) -> io::Result<String> {
+        let names = (1..=u32::MAX).map(|number| format!("{name}.damaged-{number}"));
+        let kept_as =
+            { names }.find(|kept_as| !self.join(kept_as).exists()).ok_or(io::ErrorKind::AlreadyExists)?;
+        std::fs::rename(self.join(name), self.join(&kept_as)).map(|()| kept_as)
     }
 
     /// Marks the folder as being of today's format. Older records need no change, but an older program would

@@ -1,7 +1,7 @@
 //! The agent's key, and the secrets that follow from it.
 //!
-//! The key file is one line: `earnest-key 1 plain SEED`, or `earnest-key 1 sealed SALT NONCE CIPHERTEXT`,
-//! in hex. [`Sealed`] says how a seed is encrypted.
+//! The key file is one line: `earnest-key 1 plain SEED PUBLIC_KEY`, or `earnest-key 1 sealed SALT NONCE CIPHERTEXT`,
+//! in hex. [`Sealed`] says how a seed is encrypted. A plain key that lacks its public key gains it when it is opened.
 
 use std::{fmt, path::Path};
 
@@ -37,15 +37,23 @@ impl Identity {
             return Err(AgentError::KeyLost(path));
         }
         let seed = Zeroizing::new(random::<32>()?);
-        let mut line = Zeroizing::new(String::with_capacity(256));
-        if let Some(passphrase) = passphrase {
-            let sealed = Sealed::new(&seed[..], passphrase)?.ok_or(AgentError::WrongPassphrase)?;
-            line.push_str(&format!("earnest-key 1 sealed {sealed}\n"));
-        } else {
-            line.extend(["earnest-key 1 plain ", &Zeroizing::new(hex::encode(&seed[..])), "\n"]);
-        }
+        let made = Self(SigningKey::from_bytes(&seed));
+        let line = match passphrase {
+            Some(passphrase) => {
+                let sealed = Sealed::new(&seed[..], passphrase)?.ok_or(AgentError::WrongPassphrase)?;
+                Zeroizing::new(format!("earnest-key 1 sealed {sealed}\n"))
+            }
+            None => made.plain_line(),
+        };
         write_private(&path, line.as_bytes())?;
-        Ok(Self(SigningKey::from_bytes(&seed)))
+        Ok(made)
+    }
+
+    fn plain_line(&self) -> Zeroizing<String> {
+        let (mut line, seed) =
+            (Zeroizing::new(String::with_capacity(256)), Zeroizing::new(hex::encode(self.0.as_bytes())));
+        line.extend(["earnest-key 1 plain ", &seed, " ", &hex::encode(self.public_key()), "\n"]);
+        line
     }
 
     /// Reads the folder's key, or makes one if it has none.
@@ -54,33 +62,48 @@ impl Identity {
         if !path.exists() {
             return Self::create(home, passphrase);
         }
-        Self::decode(&read_private(&path)?, passphrase)?.ok_or(AgentError::BadKeyFile(path))
+        let file = read_private(&path)?;
+        let identity = Self::decode(&file, passphrase, &path)?;
+        if file.trim_ascii().split(u8::is_ascii_whitespace).count() == 4 {
+            // A disk that is full must not keep the agent from its deals.
+            let _ = write_private(&path, identity.plain_line().as_bytes());
+        }
+        Ok(identity)
     }
 
     /// Reads the unencrypted key in a folder, which a running agent may be using.
     pub fn read(folder: &Path) -> Result<Self, AgentError> {
         let path = folder.join(FILE);
-        Self::decode(&read_private(&path)?, None)?.ok_or(AgentError::BadKeyFile(path))
+        Self::decode(&read_private(&path)?, None, &path)
     }
 
-    fn decode(file: &[u8], passphrase: Option<&[u8]>) -> Result<Option<Self>, AgentError> {
+    fn decode(file: &[u8], passphrase: Option<&[u8]>, path: &Path) -> Result<Self, AgentError> {
         let words: Vec<&str> = std::str::from_utf8(file).unwrap_or_default().split_whitespace().collect();
         let mut seed = Zeroizing::new([0; 32]);
         match words[..] {
-            ["earnest-key", "1", "plain", text] if hex::decode_to_slice(text, &mut *seed).is_ok() => {}
+            ["earnest-key", "1", "plain", text] | ["earnest-key", "1", "plain", text, _]
+                if hex::decode_to_slice(text, &mut *seed).is_ok() => {}
             ["earnest-key", "1", "sealed", salt, nonce, sealed] => {
                 // A seed and its tag.
                 let Some(sealed) =
                     Sealed::parse([salt, nonce, sealed]).filter(|_| sealed.len() == 2 * (32 + 16))
                 else {
-                    return Ok(None);
+                    return Err(AgentError::BadKeyFile(path.into()));
                 };
                 let opened = sealed.open(passphrase.ok_or(AgentError::NeedsPassphrase)?);
                 seed.copy_from_slice(&opened.ok_or(AgentError::WrongPassphrase)?);
             }
-            _ => return Ok(None),
+            _ => return Err(AgentError::BadKeyFile(path.into())),
         }
-        Ok(Some(Self(SigningKey::from_bytes(&seed))))
+        let identity = Self(SigningKey::from_bytes(&seed));
+        match words[..] {
+            [_, _, "plain", _, public]
+                if !public.eq_ignore_ascii_case(&hex::encode(identity.public_key())) =>
+            {
+                Err(AgentError::DamagedKey(path.into()))
+            }
+            _ => Ok(identity),
+        }
     }
 
     /// The key that has this seed.
@@ -141,7 +164,7 @@ mod tests {
         #[test]
         fn a_malformed_key_file_is_no_key(head in 0..3usize, tail in prop::collection::vec(any::<u8>(), 0..200)) {
             let file = [["", "earnest-key 1 plain ", "earnest-key 1 sealed "][head].as_bytes(), &tail].concat();
-            prop_assert!(matches!(Identity::decode(&file, Some(b"x")), Ok(None)));
+            prop_assert!(matches!(Identity::decode(&file, Some(b"x"), Path::new(FILE)), Err(AgentError::BadKeyFile(_))));
         }
     }
 }

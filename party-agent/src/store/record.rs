@@ -1,5 +1,5 @@
 //! A deal on disk: a protobuf message followed by its SHA-256 hash. It holds no secret that a chain has not
-//! shown. Format 2 adds the fields from 14 on, so a record of format 1 is one of format 2 as it stands.
+//! shown. Each format only adds fields, so an older record is one of today's as it stands.
 
 use std::{collections::BTreeMap, sync::Arc};
 
@@ -90,6 +90,8 @@ struct StoredCall {
     call: Call,
     #[prost(string, optional, tag = "6")]
     rejection: Option<String>,
+    #[prost(uint64, optional, tag = "7")]
+    mined_ms: Option<u64>,
 }
 
 pub(crate) fn encode(deal: &Trade) -> Record {
@@ -100,6 +102,7 @@ pub(crate) fn encode(deal: &Trade) -> Record {
         time_ms: entry.stamp.time_ms,
         sender: entry.sender.map(|party| party as u32),
         call: encode_call(&entry.call, &entry.proof),
+        mined_ms: deal.mined_ms.get(&(entry.contract, entry.stamp.height)).copied(),
         rejection: entry.result.as_ref().err().cloned(),
     });
     let preparations = deal.preparations.iter().filter(|_| !deal.phase.is_final()).map(|(contract, own)| {
@@ -155,10 +158,20 @@ pub(crate) fn encode(deal: &Trade) -> Record {
     (key_of(&deal.agreement), bytes)
 }
 
+/// A record less its checksum, if that holds.
+pub(super) fn body(bytes: &[u8]) -> Option<&[u8]> {
+    bytes.split_last_chunk().filter(|(body, hash)| sha256(body) == **hash).map(|(body, _)| body)
+}
+
+/// Whether a record is whole, and of a deal to which this key is no party.
+pub(crate) fn is_anothers(bytes: &[u8], own_key: &[u8; 32]) -> bool {
+    let terms = body(bytes).and_then(|body| open_terms(&StoredDeal::decode(body).ok()?.terms).ok());
+    terms.is_some_and(|terms| terms.party_with_key(own_key).is_none())
+}
+
 /// The deal in a record, or `None` if the record is damaged.
 pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Option<Trade> {
-    let (body, _) = bytes.split_last_chunk().filter(|(body, hash)| sha256(body) == **hash)?;
-    let record = StoredDeal::decode(body).ok()?;
+    let record = StoredDeal::decode(body(bytes)?).ok()?;
     let agreement = Arc::new(open_terms(&record.terms).ok().filter(|agreement| key_of(agreement) == *key)?);
     let (me, parties) = (agreement.party_with_key(own_key)?, agreement.keys.len());
     let fits = record.signatures.len() == parties && [0, parties].contains(&record.addresses.len());
@@ -197,6 +210,7 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
         let (contract, sender) = (stored.contract as usize, stored.sender.map(|party| party as usize));
         let (stamp, (call, proof)) =
             (Stamp { height: stored.height, time_ms: stored.time_ms }, decode_call(&stored.call).ok()?);
+        deal.mined_ms.extend(stored.mined_ms.map(|time_ms| ((contract, stored.height), time_ms)));
         match stored.rejection {
             Some(reason) => deal.history.refuse(contract, stamp, sender, call, reason),
             None => deal.history.accept(contract, stamp, sender, call, proof).ok()?,

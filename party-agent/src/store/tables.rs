@@ -5,7 +5,10 @@ use std::{collections::BTreeMap, ops::Bound};
 use earnest_core::{Agreement, DealId};
 use earnest_link::{Checkpoint, Notes};
 use earnest_service::begin_write;
-use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, WriteTransaction};
+use redb::{
+    Database, ReadTransaction, ReadableDatabase, ReadableTable, TableDefinition, TableHandle,
+    WriteTransaction,
+};
 
 pub(crate) const FILE: &str = "deals.redb";
 
@@ -218,21 +221,45 @@ pub(crate) fn ended(
     Ok(found)
 }
 
+fn copy_table<K: redb::Key, V: redb::Value>(
+    table: TableDefinition<K, V>,
+    read: &ReadTransaction,
+    write: &WriteTransaction,
+) -> Result<(), redb::Error> {
+    let mut target = write.open_table(table)?;
+    let Some(source) = table_if_any(read, table)? else { return Ok(()) };
+    for entry in source.iter()? {
+        let (key, value) = entry?;
+        target.insert(key.value(), value.value())?;
+    }
+    Ok(())
+}
+
+/// Copies what can be read of a damaged database's deals, each of which has its own checksum. Nothing shows which are
+/// missing, so the checkpoints and notes stay behind, and every chain is searched from its beginning.
+pub(crate) fn rescue(read: &ReadTransaction, target: &Database) -> Result<(), redb::Error> {
+    for table in [LIVE, ENDED] {
+        let mut records = Vec::new();
+        let _as_far_as_it_goes = super::rescue::guarded(|| {
+            for entry in read.open_table(table)?.iter()? {
+                let (key, record) = entry?;
+                records.extend(
+                    super::record::body(record.value()).map(|_| (*key.value(), record.value().to_vec())),
+                );
+            }
+            Ok(())
+        });
+        let change = match table.name() == LIVE.name() {
+            true => Change::Save(records),
+            false => Change::End { archived: records, dropped: Vec::new() },
+        };
+        commit(target, [&change].into_iter())?;
+    }
+    Ok(())
+}
+
 /// Copies every table, as of one moment, to an empty database.
 pub(crate) fn copy(read: &ReadTransaction, target: &Database) -> Result<(), redb::Error> {
-    fn copy_table<K: redb::Key, V: redb::Value>(
-        table: TableDefinition<K, V>,
-        read: &ReadTransaction,
-        write: &WriteTransaction,
-    ) -> Result<(), redb::Error> {
-        let mut target = write.open_table(table)?;
-        let Some(source) = table_if_any(read, table)? else { return Ok(()) };
-        for entry in source.iter()? {
-            let (key, value) = entry?;
-            target.insert(key.value(), value.value())?;
-        }
-        Ok(())
-    }
     let write = begin_write(target)?;
     [LIVE, ENDED].into_iter().try_for_each(|table| copy_table(table, read, &write))?;
     copy_table(HASHLOCKS, read, &write)?;

@@ -79,6 +79,7 @@ pub fn event(receipt: wire::Receipt) -> Option<Event> {
         stamp: Stamp { height: receipt.height, time_ms: receipt.time_ms },
         rejection: (receipt.rejection != 0).then(reason),
         sender: receipt.sender,
+        mined_ms: None,
         call,
         proof,
     })

@@ -48,7 +48,7 @@ impl ChainRules for FlatFees {
         let own =
             rules.actions(contract).into_iter().filter(|&action| sender(action).unwrap_or(party) == party);
         let calls = (own.count() + rules.deal().outline().settlements) as u64;
-        Work { usual: calls, most: calls, calls, claim: 1, claim_pays_itself: false }
+        Work { usual: calls, most: calls, calls, claim: 1, claim_pays_itself: false, padding: 0 }
     }
 
     fn parse_account(&self, text: &str) -> Result<Vec<u8>, ChainError> {
