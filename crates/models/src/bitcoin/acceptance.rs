@@ -102,6 +102,14 @@ impl Pool {
         Ok(replaced)
     }
 
+    pub(super) fn least_fee(&self, entry: &Entry, policy: Policy) -> u64 {
+        let replaced = self.with_descendants(|pooled| pooled.entry.conflicts_with(entry));
+        let conflicts = replaced.iter().filter(|old| old.conflicts_with(entry));
+        let rates = conflicts.map(|old| rate((old.fee, old.vsize)) + 1).chain([policy.least_rate * 1000]);
+        let by_rate = rates.map(|rate| (rate * entry.vsize).div_ceil(1000));
+        by_rate.fold(totals(&replaced).0 + policy.relay_fee(entry.vsize), u64::max)
+    }
+
     /// BIP 431. Gives the parent's other child, if that has to be outbid.
     fn check_truc(
         &self,

@@ -311,6 +311,13 @@ impl World {
         Ok(entry.txid)
     }
 
+    /// The least fee with which a transaction of this size and these inputs outbids all that it would replace
+    /// in a pool. It may break other rules.
+    pub fn fee_to_replace(&self, transaction: &Transaction, reach: Reach) -> u64 {
+        let (node, new) = (&self.nodes[self.places(reach).start], Entry::gift(transaction.clone()));
+        node.pool.least_fee(&new, self.policy(node))
+    }
+
     /// Drops a transaction and its descendants from some pools.
     pub fn evict(&mut self, txid: Txid, reach: Reach) {
         for place in self.places(reach) {

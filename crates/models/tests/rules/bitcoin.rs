@@ -93,6 +93,7 @@ fn a_replacement_pays_for_all_that_it_evicts_and_for_itself() {
         "less fees than conflicting txs; 0.00004999 < 0.00005",
     );
     assert_refused(scene.send(&scene.pay(2, coin, 5100, 0)), -26, "not enough additional fees to relay");
+    assert_eq!(scene.world.fee_to_replace(&scene.pay(2, coin, 5110, 0), Reach::Miners), 5110);
     scene.send(&scene.pay(2, coin, 5110, 0)).unwrap();
     assert_refused(scene.send(&scene.pay(2, coin, 20_000, 100)), -26, "<= old feerate");
 
