@@ -11,6 +11,8 @@
 //! - All parties' signatures, before anything is locked.
 //! - That a secret or a vote is out, before it is sent. If the disk fails here the call goes anyway,
 //!   because holding it back costs more than forgetting it.
+//! - A payment, and a lock that could be mined however late, before it is sent. A chain's client writes these in its
+//!   notes, which are in the same database.
 //!
 //! Nothing else needs to be. Secrets are derived from the key, and what the contracts hold is read back
 //! from the chains.

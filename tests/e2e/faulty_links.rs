@@ -1,12 +1,26 @@
 //! Connections that lose calls, lose answers, or go silent.
 
-use std::sync::Arc;
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
+use earnest_link::{Chain, Ledger};
 use earnest_proto::{agent::v1::SyncRequest, deal::v1::Action};
+use earnest_service::Dialler;
+use futures::StreamExt;
 use serde_json::json;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::{TcpListener, TcpStream},
+    time::Instant,
+};
 
 use crate::{
+    cli::eventually,
     meddler::{Fault, meddled, meddled_up_to},
     world::{ALICE, APRICOT, BANANA, BOB, World},
 };
@@ -68,6 +82,46 @@ async fn a_silent_connection_is_replaced() {
     freeze.notify_waiters();
     world.completes(&id).await;
     assert!(world.sandbox.log().contains("the node has gone silent"));
+}
+
+/// An answer comes to take longer than two blocks.
+#[tokio::test]
+async fn a_link_that_turns_slow_is_not_cut_off() {
+    let mut world = World::plan().await;
+    world.geneses[BANANA]["block_interval"] = "250ms".into();
+    world.start_node(BANANA, &["--manual"]).await;
+    let (listener, node) =
+        (TcpListener::bind("127.0.0.1:0").await.unwrap(), world.node_addresses[BANANA].clone());
+    let dialler = Dialler::new(&listener.local_addr().unwrap().to_string(), None).unwrap();
+    let delay_ms = Arc::new(AtomicU64::new(0));
+    let held_ms = delay_ms.clone();
+    tokio::spawn(async move {
+        while let Ok((near, _)) = listener.accept().await {
+            let (mut from_far, mut to_far) = TcpStream::connect(&node).await.unwrap().into_split();
+            let ((mut from_near, mut to_near), held_ms) = (near.into_split(), held_ms.clone());
+            let (send, mut answers) = tokio::sync::mpsc::unbounded_channel::<(Instant, Vec<u8>)>();
+            tokio::spawn(async move { tokio::io::copy(&mut from_near, &mut to_far).await });
+            tokio::spawn(async move {
+                let mut buffer = [0; 4096];
+                while let Ok(count @ 1..) = from_far.read(&mut buffer).await {
+                    let due = Instant::now() + Duration::from_millis(held_ms.load(Ordering::Relaxed));
+                    let _ = send.send((due, buffer[..count].into()));
+                }
+            });
+            tokio::spawn(async move {
+                while let Some((due, bytes)) = answers.recv().await {
+                    tokio::time::sleep_until(due).await;
+                    let _ = to_near.write_all(&bytes).await;
+                }
+            });
+        }
+    });
+    let ledger = Ledger::new("banana", dialler, ed25519_dalek::SigningKey::from_bytes(&[9; 32]));
+    eventually("a connection", async || ledger.connect().await.ok()).await;
+    delay_ms.store(1200, Ordering::Relaxed);
+    eventually("the time on the old connection", async || ledger.present().await.ok()).await;
+    ledger.connect().await.unwrap();
+    ledger.updates(None).await.unwrap().next().await.unwrap().unwrap();
 }
 
 /// Time on these chains is carried by no local clock, as in a machine that was paused.

@@ -98,7 +98,7 @@ impl Strays {
     }
 
     pub(crate) fn has_reported(&self, is_reachable: impl Fn(Slot) -> bool) -> bool {
-        self.all_watches().all(|(_, slot, watch)| watch.due_ms.is_some() || !is_reachable(slot))
+        self.all_watches().all(|(_, slot, watch)| watch.last.is_some() || !is_reachable(slot))
     }
 
     pub(crate) fn trouble(&self, slot: Slot) -> Option<String> {
@@ -113,11 +113,6 @@ impl Strays {
             .filter(|(_, slot, _)| is_reachable(*slot))
             .filter_map(|(_, _, watch)| watch.due_ms)
             .min()
-    }
-
-    /// Has every chain asked again at once.
-    pub(crate) fn hurry(&mut self) {
-        self.watches.values_mut().flatten().for_each(Watch::hurry);
     }
 
     /// Takes what a search has found.

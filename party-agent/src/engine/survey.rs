@@ -92,7 +92,6 @@ impl Survey {
     /// The same for a user, who is answered once each chain has.
     pub(crate) fn search_for(&mut self, book: &Book, ticket: Ticket) {
         self.search_all(book);
-        self.strays.hurry();
         self.askers.push(ticket);
     }
 

@@ -13,7 +13,7 @@ use crate::{
     engine::{
         book::Book,
         chains::Slot,
-        funds,
+        fees, funds,
         messages::{Effect, Payment, Purpose, Reply, Task, Ticket},
         preparations,
         trade::{Trade, Writing},
@@ -297,6 +297,10 @@ fn unprepared(book: &mut Book, id: DealId) -> Result<Vec<(Slot, Contract)>, Refu
     let contracts = preparations::contracts(book.deal(id)?);
     if contracts.iter().any(|(slot, _)| book.chains[*slot].fees().is_some()) {
         vet(book, book.deal(id)?)?;
+        if let Some(slot) = fees::unaffordable(book.deal(id)?, &book.chains, None, |_| Amount::MAX) {
+            let why = "at today's fees, taking its money out there would cost too much of it".into();
+            return Err(Refusal::Unfit { chain: book.chains[slot].name.clone(), why });
+        }
         unbacked::make_way_for(book, id)?;
         funds::check(book.deal(id)?, &book.chains)?;
     }

@@ -4,7 +4,7 @@ use earnest_core::{
     Amount, ContractId, Funds,
     statement::{Holding, Statement},
 };
-use earnest_link::fees::{RESERVE_HEADROOM, times};
+use earnest_link::fees::{RESERVE_HEADROOM, SAFETY_HEADROOM, times};
 
 use super::snapshot::Snapshot;
 use crate::engine::{
@@ -48,10 +48,12 @@ fn most(deal: &Trade, charge: &Charge) -> Option<Amount> {
     (held < Amount::MAX && most < Amount::MAX).then_some(most)
 }
 
-/// The highest rate that the claims of one contract can bid, and that which its reserve alone pays for.
+/// The highest going rate at which the agent plays on in one contract, and that which its reserve alone allows.
 fn rates(deal: &Trade, charge: &Charge) -> Option<(u128, u128)> {
     let (work, per_call) = (charge.work, charge.fees.per_call.units());
-    let rate = |fee: Amount, units: u64| fee.units().saturating_sub(per_call).checked_div(units.into());
+    let rate = |fee: Amount, units: u64| {
+        (fee.units() / SAFETY_HEADROOM).saturating_sub(per_call).checked_div(units.into())
+    };
     let by_stake = rate(half(charge.claimed(deal)?), work.claim)?;
     let left = charge.reserve().checked_sub(charge.usual()).unwrap_or_default();
     Some((by_stake, if work.claim_pays_itself { by_stake } else { rate(left, work.claim)?.min(by_stake) }))
@@ -75,7 +77,7 @@ pub(super) fn by_chain(snapshot: &Snapshot) -> Vec<ChainFees> {
         };
         let (unit, decimals) = fees.quoted_in;
         let quoted = |rate: u128| {
-            // Three digits say enough, and fewer would promise too little.
+            // Rounded down to three digits.
             let rounded = rate - rate % 10u128.pow(rate.checked_ilog10().unwrap_or(0).saturating_sub(2));
             format!("{:#} {unit}", Amount::new(rounded).unwrap_or(Amount::MAX).decimal(decimals))
         };
@@ -91,7 +93,7 @@ pub(super) fn by_chain(snapshot: &Snapshot) -> Vec<ChainFees> {
             };
             let going = quoted(fees.rate.units());
             format!(
-                "On {} the rate is {going}, and your claim can pay {}{more}.",
+                "On {} the rate is {going}, and all this holds up to {}{more}.",
                 chain.name,
                 quoted(by_reserve)
             )

@@ -38,7 +38,8 @@ use crate::{
 const VALID_MS: u64 = 3_600_000;
 /// The wait for an answer that may be large, or that no deadline depends on.
 pub(super) const PATIENT: Duration = Duration::from_secs(10);
-const FIRST_PATIENCE: Duration = Duration::from_secs(2);
+/// The bounds of the guess at a round trip, when no answer has come.
+const SLOW_TRIPS_MS: (u64, u64) = (250, 3000);
 /// The most transactions in one request.
 const REQUEST_TRANSACTIONS: usize = 256;
 /// How many requests are being signed while the node checks the one before them.
@@ -54,8 +55,8 @@ pub struct Ledger {
     connection: Mutex<Option<Connection>>,
     time_ms: Arc<AtomicU64>,
     nonce: AtomicU64,
-    /// How many tries to connect have met silence in a row.
-    tries: AtomicU64,
+    /// How long the last answer took, or a guess if none came.
+    round_trip_ms: AtomicU64,
     pub(super) payments: Mutex<Payments>,
 }
 
@@ -65,8 +66,6 @@ pub(super) struct Connection {
     pub(super) info: Arc<ChainInfo>,
     /// The time of block 0.
     start_ms: u64,
-    /// See [`silence`].
-    silence: Duration,
 }
 
 pub(super) fn unreachable(status: &Status) -> ChainError {
@@ -77,14 +76,11 @@ pub(super) async fn within<T>(
     limit: Duration,
     call: impl Future<Output = Result<Response<T>, Status>>,
 ) -> Result<T, ChainError> {
-    let answer = tokio::time::timeout(limit, call).await.map_err(|_| ChainError::Silent)?;
-    answer.map(Response::into_inner).map_err(|status| unreachable(&status))
+    content(tokio::time::timeout(limit, call).await.map_err(|_| ChainError::Silent)?)
 }
 
-/// How long an answer may take, or a stream be quiet, before the connection counts as dead: two blocks, within sensible
-/// bounds, and a few round trips.
-fn silence(info: &ChainInfo, round_trip: Duration) -> Duration {
-    Duration::from_millis(info.known.block_interval_ms.saturating_mul(2).clamp(700, 10_000)) + round_trip * 3
+fn content<T>(answer: Result<Response<T>, Status>) -> Result<T, ChainError> {
+    answer.map(Response::into_inner).map_err(|status| unreachable(&status))
 }
 
 impl Ledger {
@@ -92,7 +88,7 @@ impl Ledger {
     pub fn new(name: &str, dialler: Dialler, key: SigningKey) -> Self {
         // Any start will do: the nonce only keeps a repeated call from being taken for a replay.
         let nonce = AtomicU64::new(random().map_or(0, u64::from_le_bytes));
-        let (connection, time_ms, tries, payments) = Default::default();
+        let (connection, time_ms, round_trip_ms, payments) = Default::default();
         Self {
             name: name.into(),
             dialler,
@@ -101,7 +97,7 @@ impl Ledger {
             connection,
             time_ms,
             nonce,
-            tries,
+            round_trip_ms,
             payments,
         }
     }
@@ -115,6 +111,26 @@ impl Ledger {
         lock(&self.connection)
             .clone()
             .ok_or_else(|| ChainError::Unreachable("it has not answered yet".into()))
+    }
+
+    /// How long an answer may take, or a stream be quiet, before the connection counts as dead: two blocks, within
+    /// sensible bounds, and a few round trips.
+    fn silence(&self) -> Duration {
+        let blocks_ms =
+            self.connection().map_or(2000, |own| own.info.known.block_interval_ms.saturating_mul(2));
+        Duration::from_millis(blocks_ms.clamp(700, 10_000) + 3 * self.round_trip_ms.load(Ordering::Relaxed))
+    }
+
+    /// Waits for an answer that should be prompt. Silence may be a slow link, so the next wait is then longer.
+    async fn promptly<T>(&self, asking: impl Future<Output = T>) -> Result<T, ChainError> {
+        let (asked, (least_ms, most_ms)) = (Instant::now(), SLOW_TRIPS_MS);
+        let answer = tokio::time::timeout(self.silence(), asking).await;
+        let trip_ms = match answer {
+            Ok(_) => u64::try_from(asked.elapsed().as_millis()).unwrap_or(most_ms),
+            Err(_) => (2 * self.round_trip_ms.load(Ordering::Relaxed)).max(least_ms),
+        };
+        self.round_trip_ms.store(trip_ms.min(most_ms), Ordering::Relaxed);
+        answer.map_err(|_| ChainError::Silent)
     }
 
     /// The expiry of a transaction that no deadline bounds.
@@ -152,8 +168,8 @@ impl Ledger {
     }
 
     pub(super) async fn send(&self, transactions: Vec<wire::Transaction>) -> Result<Vec<Sent>, ChainError> {
-        let (Connection { mut client, silence, .. }, count) = (self.connection()?, transactions.len());
-        let answer = within(silence, client.submit(wire::SubmitRequest { transactions })).await?;
+        let (mut client, count) = (self.connection()?.client, transactions.len());
+        let answer = content(self.promptly(client.submit(wire::SubmitRequest { transactions })).await?)?;
         let answers: Vec<_> = answer.admissions.iter().map(codec::sent).collect();
         if answers.len() == count { Ok(answers) } else { Err(malformed("too few admissions")) }
     }
@@ -193,8 +209,8 @@ impl Ledger {
 
     /// The latest height. No request is cheaper than one for no contracts.
     pub(super) async fn height(&self) -> Result<u64, ChainError> {
-        let Connection { mut client, silence, .. } = self.connection()?;
-        Ok(within(silence, client.get_contracts(wire::GetContractsRequest::default())).await?.height)
+        let mut client = self.connection()?.client;
+        Ok(content(self.promptly(client.get_contracts(wire::GetContractsRequest::default())).await?)?.height)
     }
 }
 
@@ -205,33 +221,19 @@ impl Chain for Ledger {
     }
 
     async fn connect(&self) -> Result<ChainInfo, ChainError> {
-        // A silent node may be a slow link, so each try in a row waits twice as long as the last.
-        let usual = self.connection().map_or(FIRST_PATIENCE, |old| old.silence);
-        let limit = usual
-            .saturating_mul(1 << self.tries.fetch_add(1, Ordering::Relaxed).min(4))
-            .min(PATIENT.max(usual));
-        let (mut client, asked) = (LedgerServiceClient::new(self.dialler.channel()), Instant::now());
-        let chain = within(limit, client.get_chain(wire::GetChainRequest {})).await;
-        if !matches!(chain, Err(ChainError::Silent)) {
-            self.tries.store(0, Ordering::Relaxed);
-        }
-        let chain = chain?;
+        let mut client = LedgerServiceClient::new(self.dialler.channel());
+        let chain = content(self.promptly(client.get_chain(wire::GetChainRequest {})).await?)?;
         let info = codec::describe(&self.name, self.key.verifying_key().to_bytes(), &chain)?;
         let start_ms = chain.genesis.map_or(0, |genesis| genesis.start_ms);
         self.time_ms.store(chain.head.map_or(0, |head| head.time_ms), Ordering::Relaxed);
-        *lock(&self.connection) = Some(Connection {
-            client,
-            silence: silence(&info, asked.elapsed()),
-            info: Arc::new(info.clone()),
-            start_ms,
-        });
+        *lock(&self.connection) = Some(Connection { client, info: Arc::new(info.clone()), start_ms });
         Ok(info)
     }
 
     async fn block_hash(&self, height: u64) -> Result<Option<[u8; 32]>, ChainError> {
-        let Connection { mut client, silence, .. } = self.connection()?;
+        let mut client = self.connection()?.client;
         let request = client.get_block(wire::GetBlockRequest { height, offset: u32::MAX });
-        match tokio::time::timeout(silence, request).await.map_err(|_| ChainError::Silent)? {
+        match self.promptly(request).await? {
             Ok(block) => Ok(Some(head(block.into_inner().header, 0)?.hash)),
             Err(status) if status.code() == Code::NotFound => Ok(None),
             Err(status) => Err(unreachable(&status)),
@@ -242,7 +244,7 @@ impl Chain for Ledger {
         &self,
         after: Option<u64>,
     ) -> Result<BoxStream<'static, Result<Update, ChainError>>, ChainError> {
-        let Connection { mut client, info, silence, .. } = self.connection()?;
+        let (Connection { mut client, info, .. }, silence) = (self.connection()?, self.silence());
         let (interval_ms, time_ms) = (info.known.block_interval_ms, self.time_ms.clone());
         let request = wire::SubscribeRequest {
             from_height: after.map(|height| height.saturating_add(1)),
