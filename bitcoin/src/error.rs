@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use earnest_link::ChainError;
+use earnest_link::{ChainError, NotSent};
 use earnest_service::ServiceError;
 
 /// A fault in the settings, the wallet, the terms or the node.
@@ -37,8 +37,13 @@ pub enum Error {
     NoCoins,
     #[error("that would take more than {0} of the wallet's coins; join some by paying your own address")]
     TooManyCoins(usize),
-    #[error("it was not sent, because {0}")]
-    NotSent(&'static str),
+    #[error(transparent)]
+    NotSent(#[from] NotSent),
+    #[error(
+        "the node has pruned the blocks from {0} on, which may hold locks of this wallet's that the data folder \
+         lacks; start the agent once with a node that has them"
+    )]
+    Pruned(u32),
     #[error("the transaction cannot be built: {0}")]
     Unbuildable(String),
 }
@@ -60,6 +65,21 @@ impl Error {
 
     pub(crate) fn unfit(why: impl ToString) -> Self {
         Self::Unfit(why.to_string())
+    }
+}
+
+/// Why a call is not sent, where the seam has no word for it.
+pub(crate) fn not_sent(why: &str) -> NotSent {
+    NotSent::Other(format!("it was not sent, because {why}"))
+}
+
+impl From<Error> for NotSent {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::NotSent(why) => why,
+            Error::NoCoins => Self::ShortOfMoney,
+            other => Self::Other(other.to_string()),
+        }
     }
 }
 

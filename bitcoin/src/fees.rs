@@ -1,91 +1,100 @@
-//! What to bid, and the most that a leg can cost. Rates are in satoshis for a virtual byte.
+//! Fee rates, and the sizes that they are paid for.
 
-use bitcoin::{Amount, FeeRate};
+use bitcoin::Amount;
+use earnest_link::{
+    Fees,
+    fees::{Bidding, RESERVE_HEADROOM, most_for},
+};
+use serde::{Deserialize, Serialize};
 
 use crate::Settings;
 
 /// A lock spends at most so many of the wallet's coins, so that its cost is known before signing.
 pub(crate) const MOST_COINS: usize = 5;
 
-/// Upper bounds on sizes, in virtual bytes. A lock's are with one coin, and with change that may be too small to keep.
-pub(crate) const COIN_VBYTES: u64 = 69;
-pub(crate) const PLAIN_LOCK_VBYTES: u64 = 160;
-pub(crate) const HEDGED_ESCROW_VBYTES: u64 = 255;
-pub(crate) const CLAIM_VBYTES: u64 = 145;
-pub(crate) const PAYMENT_VBYTES: u64 = 160;
+/// Upper bounds on sizes, in virtual bytes. A lock's are with one coin.
+pub(crate) const COIN_VBYTES: u64 = 68;
+pub(crate) const DEPOSIT_VBYTES: u64 = 213;
+pub(crate) const HEDGED_ESCROW_VBYTES: u64 = 307;
+pub(crate) const PLAIN_ESCROW_VBYTES: u64 = 243;
+pub(crate) const CLAIM_VBYTES: u64 = 140;
+const PAYMENT_VBYTES: u64 = 153;
+/// The most that nodes take of a transaction of version 3, and of its one child.
+pub(crate) const PADDING_VBYTES: u64 = 10_000 + 1000;
 
 /// The least that a node relays in an output of any of the kinds used here.
 pub(crate) const DUST: Amount = Amount::from_sat(330);
 
-pub(crate) fn per_vbyte(rate: u64) -> FeeRate {
-    FeeRate::from_sat_per_kwu(rate.saturating_mul(250))
+/// Satoshis for a thousand virtual bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Deserialize, Serialize)]
+pub(crate) struct Rate(pub(crate) u64);
+
+impl Rate {
+    /// The least that every node relays, and the least by which a replacement outbids.
+    pub(crate) const LEAST: Self = Self(1000);
+
+    pub(crate) fn per_vbyte(satoshis: u64) -> Self {
+        Self(satoshis.saturating_mul(1000))
+    }
+
+    /// The highest rate at which so many virtual bytes cost no more than `fee`.
+    pub(crate) fn of(fee: Amount, vbytes: u64) -> Self {
+        Self(fee.to_sat().saturating_mul(1000) / vbytes.max(1))
+    }
+
+    /// It is never more than there can be, so a few of them add up without overflow.
+    pub(crate) fn cost(self, vbytes: u64) -> Amount {
+        Amount::from_sat(self.0.saturating_mul(vbytes).div_ceil(1000)).min(Amount::MAX_MONEY)
+    }
+
+    pub(crate) fn times(self, factor: u128) -> Self {
+        Self::from(u128::from(self.0).saturating_mul(factor))
+    }
+
+    /// The next rate to try once this one has been turned away, or pushed out of the pool.
+    pub(crate) fn raised(self) -> Self {
+        Self(self.0.saturating_add(self.0 / 4).saturating_add(Self::LEAST.0))
+    }
+
+    /// The least that an output must hold, with this as the going rate, to pay for its own return with room to spare.
+    pub(crate) fn least_stake(self) -> Amount {
+        self.times(RESERVE_HEADROOM).cost(CLAIM_VBYTES) + DUST
+    }
+
+    /// The market in which this is the going rate.
+    pub(crate) fn market(self) -> Fees {
+        let (rate, per_call) = (self.0.div_ceil(1000).into(), earnest_core::Amount::ZERO);
+        Fees { rate, per_call, payment_units: PAYMENT_VBYTES, quoted_in: ("sat/vB", 0) }
+    }
 }
 
-pub(crate) fn cost(rate: u64, vbytes: u64) -> Amount {
-    Amount::from_sat(rate.saturating_mul(vbytes))
+impl From<u128> for Rate {
+    fn from(rate: u128) -> Self {
+        Self(rate.try_into().unwrap_or(u64::MAX))
+    }
 }
 
-/// The next rate to try once a node has said that this one is too low.
-pub(crate) fn raised(rate: u64) -> u64 {
-    rate.saturating_add((rate / 2).max(1))
+/// The most that is worth paying to save an amount.
+pub(crate) fn worth_paying(saves: Amount) -> Amount {
+    Amount::from_sat(most_for(saves.to_sat().into(), earnest_core::Amount::MAX).try_into().unwrap_or(0))
 }
 
 impl Settings {
-    /// The most that a party pays for a leg: its lock, and then a claim or else the lock's cancellation.
-    pub(crate) fn most_fees(&self, spends_premium: bool) -> Amount {
-        let lock = if spends_premium { HEDGED_ESCROW_VBYTES } else { PLAIN_LOCK_VBYTES };
-        let vbytes = lock + (MOST_COINS as u64 - 1) * COIN_VBYTES + CLAIM_VBYTES;
-        cost(self.max_fee_rate, vbytes) + DUST
+    /// The going rate while the node has no estimate.
+    pub(crate) fn fallback_rate(&self) -> Rate {
+        Rate::per_vbyte(self.fallback_fee_rate.min(self.max_fee_rate.unwrap_or(u64::MAX)))
     }
 
-    /// The least that an output must hold to pay for its own claim at any rate that may be bid.
-    pub(crate) fn least_stake(&self) -> Amount {
-        cost(self.max_fee_rate, CLAIM_VBYTES) + DUST
+    /// The most to bid for what is optional.
+    pub(crate) fn ceiling(&self, going: Rate) -> Rate {
+        self.max_fee_rate.map_or(going.times(RESERVE_HEADROOM), Rate::per_vbyte)
     }
 
-    /// How many blocks ahead to ask for the node's estimate.
-    pub(crate) fn estimate_blocks(&self) -> u64 {
-        (self.inclusion_bound_ms() / self.block_interval_ms().max(1) / 4).clamp(2, 12)
-    }
-
-    /// The rate to bid with so much time left. It is the going rate until two inclusion bounds are left, and then
-    /// climbs by equal factors, to reach the ceiling with one bound left, which is how long that may take to be mined.
-    pub(crate) fn rate(&self, going: u64, left_ms: u64) -> u64 {
-        let (going, bound_ms) = (going.clamp(1, self.max_fee_rate), self.inclusion_bound_ms() as f64);
-        let urgency = ((2.0 * bound_ms - left_ms as f64) / bound_ms).clamp(0.0, 1.0);
-        let rate = going as f64 * (self.max_fee_rate as f64 / going as f64).powf(urgency);
-        (rate.round() as u64).clamp(going, self.max_fee_rate)
-    }
-
-    /// The rates at which a deposit is built beforehand, rising to the ceiling by about a third at a time.
-    pub(crate) fn ladder(&self) -> Vec<u64> {
-        let lower = |&rate: &u64| (rate > 1).then(|| (rate * 3).div_ceil(4).min(rate - 1));
-        let mut rates: Vec<u64> = std::iter::successors(Some(self.max_fee_rate), lower).collect();
-        rates.reverse();
-        rates
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use serde_json::json;
-
-    use crate::{leg::handover::MOST_DEPOSITS, settings::tests::read};
-
-    #[test]
-    fn a_bid_climbs_from_the_going_rate_to_the_ceiling_as_time_runs_out() {
-        let settings = read(json!({})).unwrap();
-        let at_hours = |left: f64| settings.rate(2, (left * 3.6e6) as u64);
-        assert_eq!([48.0, 6.0, 4.5, 3.0, 0.0].map(at_hours), [2, 2, 20, 200, 200]);
-        assert_eq!([0, 5000].map(|going| settings.rate(going, u64::MAX)), [1, 200]);
-    }
-
-    #[test]
-    fn every_ladder_fits_in_a_handover() {
-        for ceiling in 1..=1500 {
-            let rates = read(json!({ "max_fee_rate": ceiling })).unwrap().ladder();
-            assert!(rates.len() <= MOST_DEPOSITS && rates.is_sorted_by(|low, high| low < high));
-            assert_eq!((rates[0], rates[rates.len() - 1]), (1, ceiling));
-        }
+    /// A round is a block. Blocks come at random, so the climb ends a third of an inclusion bound early.
+    pub(crate) fn bidding(&self, going: Rate, most: Rate, left_ms: Option<u64>) -> Bidding {
+        let rounds = |left_ms: u64| {
+            left_ms.saturating_sub(self.inclusion_bound_ms() / 3) / self.block_interval_ms().max(1)
+        };
+        Bidding { going: going.0.into(), most: most.0.into(), rounds_left: left_ms.map(rounds) }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use bitcoin::Amount;
 
-use crate::{Error, client::shared::Client, wallet::keys::Keys};
+use crate::{Error, client::Client, wallet::keys::Keys};
 
 /// Each account's public descriptors.
 #[derive(Default)]

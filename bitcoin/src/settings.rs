@@ -16,8 +16,6 @@ const BLOCKS_OF_LAG: u32 = 6;
 /// The chain's clock may run an inclusion bound and a block behind before its node counts as stalled. With a bound of
 /// so many blocks, chance alone takes a sound node past that about one moment in 700.
 const LEAST_BOUND_BLOCKS: u64 = 15;
-/// A node takes no transaction that bids 10,000, and a cancellation may have to bid six times the ceiling.
-const HIGHEST_CEILING: u64 = 1500;
 
 /// An agent's `[chain.NAME.bitcoin]` table. `docs/bitcoin.md` explains each key.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -47,8 +45,8 @@ pub struct Settings {
     #[serde(default = "usual::inclusion_bound")]
     inclusion_bound: Span,
     /// In satoshis for a virtual byte, as is the next.
-    #[serde(default = "usual::max_fee_rate")]
-    pub(crate) max_fee_rate: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) max_fee_rate: Option<u64>,
     #[serde(default = "usual::fallback_fee_rate")]
     pub(crate) fallback_fee_rate: u64,
     #[serde(default = "usual::addresses")]
@@ -78,10 +76,6 @@ mod usual {
 
     pub(super) fn inclusion_bound() -> Span {
         Span(Duration::from_hours(3))
-    }
-
-    pub(super) fn max_fee_rate() -> u64 {
-        200
     }
 
     pub(super) fn fallback_fee_rate() -> u64 {
@@ -128,8 +122,8 @@ impl Settings {
             "inclusion_bound must be 15 block intervals or more, since Bitcoin's clock runs 6 behind on average"
         } else if self.poll().is_zero() || self.poll() > self.inclusion_bound.0 / 4 {
             "poll_interval must be above zero, and no more than a quarter of inclusion_bound"
-        } else if !(1..=HIGHEST_CEILING).contains(&self.max_fee_rate) {
-            "max_fee_rate must be from 1 to 1500 sat/vB"
+        } else if self.max_fee_rate == Some(0) {
+            "max_fee_rate must be 1 sat/vB or more"
         } else if self.fallback_fee_rate == 0 {
             "fallback_fee_rate must be 1 sat/vB or more"
         } else if !(1..=100_000).contains(&self.addresses) {
@@ -146,6 +140,11 @@ impl Settings {
 
     pub(crate) fn inclusion_bound_ms(&self) -> u64 {
         self.inclusion_bound.ms()
+    }
+
+    /// The highest block that has its confirmations under a tip at this height.
+    pub(crate) fn confirmed_under(&self, tip: u32) -> u32 {
+        tip.saturating_sub(self.confirmations.get() - 1)
     }
 
     pub(crate) fn poll(&self) -> Duration {
@@ -200,7 +199,6 @@ pub(crate) mod tests {
             (json!({ "inclusion_bound": "2h" }), "15 block intervals"),
             (json!({ "poll_interval": "1h" }), "poll_interval must be"),
             (json!({ "max_fee_rate": 0 }), "max_fee_rate must be"),
-            (json!({ "max_fee_rate": 20_000 }), "max_fee_rate must be"),
             (json!({ "fallback_fee_rate": 0 }), "fallback_fee_rate must be"),
             (json!({ "rpc_password": "sesame" }), "unknown field"),
         ] {

@@ -1,6 +1,6 @@
 //! `earnest bitcoin`: the wallet file.
 
-use std::{io::IsTerminal, path::PathBuf};
+use std::{io::IsTerminal, path::PathBuf, time::Duration};
 
 use earnest_bitcoin::Phrase;
 use serde_json::json;
@@ -8,6 +8,10 @@ use zeroize::Zeroizing;
 
 use super::password;
 use crate::output::{Exit, Failure, print_json, print_raw, say};
+
+const MOST_WORDS: usize = 24;
+/// The lines of a paste come closer together than this.
+const PASTE_PAUSE: Duration = Duration::from_millis(200);
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -55,12 +59,33 @@ impl WalletFile {
     }
 }
 
+/// Whether more lines of a paste wait at the terminal.
+fn is_pasting() -> bool {
+    std::thread::sleep(PASTE_PAUSE);
+    rustix::io::ioctl_fionread(std::io::stdin()).is_ok_and(|bytes| bytes > 0)
+}
+
+/// Reads up to an empty line, or the last word of the longest phrase. The first lines of a phrase can be one too.
+fn type_phrase() -> std::io::Result<Zeroizing<String>> {
+    let mut text = Zeroizing::new(String::with_capacity(4096));
+    let mut prompt = "Recovery phrase: ".to_owned();
+    loop {
+        let line = Zeroizing::new(rpassword::prompt_password(&prompt)?);
+        text.extend([line.as_str(), "\n"]);
+        let words = text.split(|own: char| !own.is_alphabetic()).filter(|word| !word.is_empty()).count();
+        if (words >= MOST_WORDS || line.trim().is_empty()) && !is_pasting() {
+            return Ok(text);
+        }
+        prompt = format!("{words} words so far. Go on, or press Enter if that is all: ");
+    }
+}
+
 fn ask_phrase() -> Result<Phrase, Failure> {
     let words = match std::io::stdin().is_terminal() {
-        true => rpassword::prompt_password("Recovery phrase: "),
-        false => std::io::read_to_string(std::io::stdin()),
+        true => type_phrase(),
+        false => std::io::read_to_string(std::io::stdin()).map(Zeroizing::new),
     };
-    Ok(Phrase::parse(&Zeroizing::new(words.map_err(Failure::input)?))?)
+    Ok(Phrase::parse(&words.map_err(Failure::input)?)?)
 }
 
 fn keygen(file: &WalletFile, restore: bool, json: bool) -> Result<(), Failure> {

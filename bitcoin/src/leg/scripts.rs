@@ -9,9 +9,9 @@
 
 use std::str::FromStr;
 
-use bdk_wallet::miniscript::{Descriptor, DescriptorPublicKey};
 use bitcoin::{Amount, PublicKey, ScriptBuf, TxOut, absolute::LockTime};
 use earnest_core::{Action, Agreement, ContractId, DealId, Party, Rules, Set, Signers, Terms};
+use miniscript::{Descriptor, DescriptorPublicKey};
 
 use crate::{Error, wallet::keys::public_key_in};
 
@@ -24,7 +24,7 @@ pub(crate) struct Level {
     pub(super) witness_script: ScriptBuf,
     pub(crate) output: TxOut,
     /// The timeout can be mined once the median time past is later than this.
-    pub(super) timeout: LockTime,
+    pub(crate) timeout: LockTime,
 }
 
 /// One contract of a deal.
@@ -67,13 +67,41 @@ pub(crate) fn check_kind(rules: &Rules, chain: usize) -> Result<(), Error> {
     Err(Error::unfit("they take its deadlines to be hard, and Bitcoin's are soft"))
 }
 
-fn level(miniscript: String, value: Amount, timeout: LockTime) -> Result<Level, Error> {
-    let descriptor =
-        Descriptor::<PublicKey>::from_str(&format!("wsh({miniscript})")).map_err(Error::unfit)?;
-    descriptor.sanity_check().map_err(Error::unfit)?;
-    let witness_script = descriptor.explicit_script().map_err(Error::unfit)?;
-    let output = TxOut { value, script_pubkey: descriptor.script_pubkey() };
-    Ok(Level { descriptor, witness_script, output, timeout })
+impl Level {
+    fn new(miniscript: String, value: Amount, timeout: LockTime) -> Result<Self, Error> {
+        let descriptor =
+            Descriptor::<PublicKey>::from_str(&format!("wsh({miniscript})")).map_err(Error::unfit)?;
+        descriptor.sanity_check().map_err(Error::unfit)?;
+        let witness_script = descriptor.explicit_script().map_err(Error::unfit)?;
+        let output = TxOut { value, script_pubkey: witness_script.to_p2wsh() };
+        Ok(Self { descriptor, witness_script, output, timeout })
+    }
+
+    /// Level 0.
+    pub(crate) fn escrow(
+        [owner, depositor]: [PublicKey; 2],
+        hashlock: [u8; 32],
+        redeem_by: LockTime,
+        value: Amount,
+    ) -> Result<Self, Error> {
+        let hash = hex::encode(hashlock);
+        let script = format!("andor(pk({depositor}),sha256({hash}),and_v(v:pk({owner}),after({redeem_by})))");
+        Self::new(script, value, redeem_by)
+    }
+
+    /// Level 1.
+    pub(crate) fn premium(
+        [owner, depositor]: [PublicKey; 2],
+        escrow_by: LockTime,
+        value: Amount,
+    ) -> Result<Self, Error> {
+        Self::new(format!("and_v(v:pk({depositor}),or_d(pk({owner}),after({escrow_by})))"), value, escrow_by)
+    }
+
+    /// The chain time after which the timeout can be mined.
+    pub(crate) fn timeout_ms(&self) -> u64 {
+        u64::from(self.timeout.to_consensus_u32()) * 1000
+    }
 }
 
 impl Leg {
@@ -93,7 +121,7 @@ impl Leg {
             let key = public_key_in(deal, terms.account(chain, party));
             key.ok_or_else(|| Error::unfit(format!("{}'s account is no Bitcoin key", rules.name(party))))
         };
-        let (owner, depositor) = (key(parties[0])?, key(parties[1])?);
+        let keys = [key(parties[0])?, key(parties[1])?];
         let hashlock = *terms.hashlocks.first().ok_or_else(|| Error::unfit("they have no hashlock"))?;
         // A block's time is in whole seconds, so it is past a deadline just if it is past the second that holds it.
         let timeout = |awaited: Action| {
@@ -103,16 +131,11 @@ impl Leg {
         };
 
         let stakes = stakes(rules, contract)?;
-        let (hash, redeem_by) = (hex::encode(hashlock), timeout(SECRET)?);
-        let escrowed =
-            format!("andor(pk({depositor}),sha256({hash}),and_v(v:pk({owner}),after({redeem_by})))");
-        let mut levels = vec![level(escrowed, stakes.iter().copied().sum(), redeem_by)?];
+        let mut levels = vec![Level::escrow(keys, hashlock, timeout(SECRET)?, stakes.iter().copied().sum())?];
         if let Some(&premium) = stakes.get(1) {
-            let escrow_by = timeout(Action::Lock { level: 0 })?;
-            let deposited = format!("and_v(v:pk({depositor}),or_d(pk({owner}),after({escrow_by})))");
-            levels.push(level(deposited, premium, escrow_by)?);
+            levels.push(Level::premium(keys, timeout(Action::Lock { level: 0 })?, premium)?);
         }
-        Ok(Self { deal, parties, keys: [owner, depositor], hashlock, levels })
+        Ok(Self { deal, parties, keys, hashlock, levels })
     }
 
     pub(crate) fn is_hedged(&self) -> bool {
@@ -120,7 +143,7 @@ impl Leg {
     }
 
     pub(crate) fn level(&self, level: usize) -> Result<&Level, Error> {
-        self.levels.get(level).ok_or(Error::NotSent("the leg has no such level"))
+        self.levels.get(level).ok_or_else(|| Error::unfit("the leg has no such level"))
     }
 
     /// The output that holds a level.

@@ -1,6 +1,5 @@
 //! The transactions that spend a leg's outputs. Miniscript lays out their witnesses.
 
-use bdk_wallet::miniscript::{Preimage32, Satisfier};
 use bitcoin::{
     Amount, EcdsaSighashType, OutPoint, PublicKey, ScriptBuf, Sequence, Transaction, TxIn, TxOut,
     absolute::LockTime,
@@ -11,6 +10,7 @@ use bitcoin::{
     transaction::Version,
 };
 use earnest_core::Action;
+use miniscript::{Preimage32, Satisfier};
 
 use super::scripts::{Leg, Level, SECRET};
 use crate::{Error, wallet::keys::SECP};
@@ -40,10 +40,10 @@ impl Satisfier<PublicKey> for Evidence {
     }
 }
 
-fn spend(outpoint: OutPoint, output: TxOut, lock_time: LockTime) -> Transaction {
+fn spend(version: Version, outpoint: OutPoint, output: TxOut, lock_time: LockTime) -> Transaction {
     let input =
         TxIn { previous_output: outpoint, sequence: Sequence::ENABLE_RBF_NO_LOCKTIME, ..TxIn::default() };
-    Transaction { version: Version::TWO, lock_time, input: vec![input], output: vec![output] }
+    Transaction { version, lock_time, input: vec![input], output: vec![output] }
 }
 
 impl Level {
@@ -72,8 +72,30 @@ impl Level {
         self.descriptor.satisfy(input, evidence).map_err(Error::unbuildable)
     }
 
-    pub(crate) fn witness_weight(&self) -> Result<bitcoin::Weight, Error> {
-        self.descriptor.max_weight_to_satisfy().map_err(Error::unbuildable)
+    /// A redemption or a timeout, unsigned. It pays all that the output holds to one script, less the fee.
+    pub(crate) fn claim(
+        &self,
+        is_timeout: bool,
+        from: OutPoint,
+        to: ScriptBuf,
+        fee: Amount,
+    ) -> Result<Transaction, Error> {
+        let value = self.output.value.checked_sub(fee);
+        let value = value.ok_or_else(|| Error::unbuildable("its fee is more than it claims"))?;
+        let lock_time = if is_timeout { self.timeout } else { LockTime::ZERO };
+        Ok(spend(Version::TWO, from, TxOut { value, script_pubkey: to }, lock_time))
+    }
+
+    /// Signs a claim, which is a timeout unless it has a secret. Each salt gives another signature.
+    pub(crate) fn sign_claim(
+        &self,
+        claim: &mut Transaction,
+        secret: Option<[u8; 32]>,
+        (signer, key): (PublicKey, &SecretKey),
+        salt: Option<&[u8; 32]>,
+    ) -> Result<(), Error> {
+        let signatures = vec![(signer, self.sign_all(claim, key, salt)?)];
+        self.satisfy(claim, Evidence { signatures, secret, is_timeout: secret.is_none() })
     }
 }
 
@@ -88,17 +110,19 @@ pub(crate) fn claimed_level(action: Action) -> Option<usize> {
 
 impl Leg {
     /// The part of an escrow that a pre-signature fixes.
-    pub fn bare_escrow(&self, premium: OutPoint) -> Transaction {
-        spend(premium, self.levels[0].output.clone(), LockTime::ZERO)
+    pub fn bare_escrow(&self, premium: OutPoint, version: Version) -> Transaction {
+        spend(version, premium, self.levels[0].output.clone(), LockTime::ZERO)
     }
 
     /// The depositor's leave to move the premium at this outpoint into the escrow.
     pub(crate) fn presign(
         &self,
         premium: OutPoint,
+        version: Version,
         key: &SecretKey,
     ) -> Result<secp256k1::ecdsa::Signature, Error> {
-        Ok(SECP.sign_ecdsa_low_r(&self.level(1)?.digest(&self.bare_escrow(premium), PRESIGNED)?, key))
+        Ok(SECP
+            .sign_ecdsa_low_r(&self.level(1)?.digest(&self.bare_escrow(premium, version), PRESIGNED)?, key))
     }
 
     /// Whether a pre-signature serves in this transaction.
@@ -121,7 +145,11 @@ impl Leg {
         premium.satisfy(escrow, Evidence { signatures, ..Evidence::default() })
     }
 
-    /// A redemption or a timeout, unsigned. It pays all that the output holds to one script, less the fee.
+    fn claimed(&self, action: Action) -> Result<&Level, Error> {
+        self.level(claimed_level(action).ok_or_else(|| Error::unfit("it is no claim"))?)
+    }
+
+    /// A redemption or a timeout, unsigned.
     pub fn claim(
         &self,
         action: Action,
@@ -129,14 +157,10 @@ impl Leg {
         to: ScriptBuf,
         fee: Amount,
     ) -> Result<Transaction, Error> {
-        let level = self.level(claimed_level(action).ok_or(Error::NotSent("it is no claim"))?)?;
-        let value =
-            level.output.value.checked_sub(fee).ok_or(Error::NotSent("its fee is more than it claims"))?;
-        let lock_time = if action.is_timeout() { level.timeout } else { LockTime::ZERO };
-        Ok(spend(from, TxOut { value, script_pubkey: to }, lock_time))
+        self.claimed(action)?.claim(action.is_timeout(), from, to, fee)
     }
 
-    /// Signs a [`Leg::claim`]. Only a redemption has a secret.
+    /// Signs a [`Leg::claim`] in the place of the party whose claim it is. Only a redemption has a secret.
     pub fn sign_claim(
         &self,
         claim: &mut Transaction,
@@ -144,22 +168,7 @@ impl Leg {
         secret: Option<[u8; 32]>,
         key: &SecretKey,
     ) -> Result<(), Error> {
-        self.sign_claim_with(claim, action, secret, key, None)
-    }
-
-    /// The same, with another signature for each salt.
-    pub(crate) fn sign_claim_with(
-        &self,
-        claim: &mut Transaction,
-        action: Action,
-        secret: Option<[u8; 32]>,
-        key: &SecretKey,
-        salt: Option<&[u8; 32]>,
-    ) -> Result<(), Error> {
-        let place = claimed_level(action).ok_or(Error::NotSent("it is no claim"))?;
-        let (level, is_timeout) = (self.level(place)?, action.is_timeout());
-        let signer = self.keys[if is_timeout { place } else { 1 }];
-        let signatures = vec![(signer, level.sign_all(claim, key, salt)?)];
-        level.satisfy(claim, Evidence { signatures, secret, is_timeout })
+        let signer = self.keys[usize::from(action != Action::Timeout { level: 0 })];
+        self.claimed(action)?.sign_claim(claim, secret, (signer, key), None)
     }
 }

@@ -11,25 +11,28 @@ use super::scripts::{Leg, SECRET};
 
 /// A block.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
-pub struct Spot {
+pub struct BlockPosition {
     /// Its height.
     pub height: u32,
     /// The median time past of the block before it, which its timelocks are held against.
     pub time_s: u32,
+    /// The time in its own header, or zero if that was not noted.
+    #[serde(default)]
+    pub own_time_s: u32,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 struct Output {
     outpoint: OutPoint,
     level: usize,
-    made: Spot,
+    made: BlockPosition,
     spent: Option<Spend>,
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 struct Spend {
     txid: Txid,
-    at: Spot,
+    at: BlockPosition,
     how: Exit,
 }
 
@@ -43,10 +46,10 @@ enum Exit {
 /// A call, as a transaction in a block.
 #[derive(Clone, Copy, Debug)]
 #[allow(missing_docs, reason = "the names say it all")]
-pub struct Made {
+pub struct MinedCall {
     pub action: Action,
     pub txid: Txid,
-    pub at: Spot,
+    pub at: BlockPosition,
     /// For a lock, the output that it made.
     pub output: Option<OutPoint>,
 }
@@ -57,6 +60,16 @@ pub struct Trail {
     outputs: Vec<Output>,
     /// It stays known whatever becomes of the transaction that showed it.
     pub(crate) secret: Option<[u8; 32]>,
+}
+
+/// What stands where a redemption has its secret. A timeout has a signature in that place.
+pub(crate) fn secret_shown(input: &TxIn) -> Option<[u8; 32]> {
+    input.witness.nth(0)?.try_into().ok()
+}
+
+/// Whether a spend of a premium has the owner's signature. The depositor's timeout has nothing in that place.
+pub(crate) fn is_signed_by_both(input: &TxIn) -> bool {
+    input.witness.nth(0).is_some_and(|signature| !signature.is_empty())
 }
 
 impl Leg {
@@ -70,9 +83,9 @@ impl Leg {
         self.levels.iter().position(|level| level.output == *output)
     }
 
-    /// The secret, if an input redeems with it. A timeout has a signature in that place.
+    /// The secret, if an input redeems with it.
     fn secret_in(&self, input: &TxIn) -> Option<[u8; 32]> {
-        input.witness.nth(0)?.try_into().ok().filter(|secret: &[u8; 32]| sha256(secret) == self.hashlock)
+        secret_shown(input).filter(|secret| sha256(secret) == self.hashlock)
     }
 
     /// Whether a transaction pays or spends one of the leg's outputs.
@@ -86,7 +99,7 @@ impl Leg {
 }
 
 impl Trail {
-    fn add(&mut self, outpoint: OutPoint, level: usize, made: Spot) {
+    fn add(&mut self, outpoint: OutPoint, level: usize, made: BlockPosition) {
         if self.outputs.iter().all(|known| known.outpoint != outpoint) {
             self.outputs.push(Output { outpoint, level, made, spent: None });
         }
@@ -98,7 +111,7 @@ impl Trail {
     }
 
     /// Takes a block's transactions in their order.
-    pub fn read(&mut self, leg: &Leg, transaction: &Transaction, at: Spot) {
+    pub fn read(&mut self, leg: &Leg, transaction: &Transaction, at: BlockPosition) {
         if transaction.is_coinbase() || !leg.is_touched_by(transaction) {
             return;
         }
@@ -108,7 +121,9 @@ impl Trail {
             let beside = transaction.output.get(place as usize).and_then(|output| leg.held_by(output));
             let how = match leg.spent_by(input) {
                 None => continue,
-                Some(1) if beside == Some(0) => Exit::Escrowed(OutPoint::new(txid, place)),
+                Some(1) if beside == Some(0) && is_signed_by_both(input) => {
+                    Exit::Escrowed(OutPoint::new(txid, place))
+                }
                 Some(0) if leg.secret_in(input).is_some() => Exit::Redeemed,
                 Some(_) => Exit::TimedOut,
             };
@@ -126,14 +141,20 @@ impl Trail {
         }
     }
 
-    /// Takes the unspent outputs that were made in blocks which the node has pruned. An escrow among them is taken
-    /// to have spent a premium at the null outpoint.
-    pub(crate) fn inherit(&mut self, leg: &Leg, unspent: &[(OutPoint, TxOut, Spot)]) {
+    /// Takes the unspent outputs that were made in blocks which the node has pruned, and forgets those that were
+    /// spent there. An escrow whose premium is not known is taken to have spent a premium at the null outpoint.
+    pub(crate) fn inherit(&mut self, leg: &Leg, unspent: &[(OutPoint, TxOut, BlockPosition)]) {
+        self.outputs
+            .retain(|known| known.spent.is_some() || unspent.iter().any(|(own, ..)| *own == known.outpoint));
         for (outpoint, output, made) in unspent {
             leg.held_by(output).into_iter().for_each(|level| self.add(*outpoint, level, *made));
         }
         let escrow = self.outputs.iter().find(|known| known.level == 0 && leg.is_hedged());
-        if let Some(&Output { outpoint, made, .. }) = escrow {
+        let is_explained = self
+            .outputs
+            .iter()
+            .any(|known| known.spent.is_some_and(|spend| matches!(spend.how, Exit::Escrowed(_))));
+        if let Some(&Output { outpoint, made, .. }) = escrow.filter(|_| !is_explained) {
             let spent = Some(Spend { txid: outpoint.txid, at: made, how: Exit::Escrowed(outpoint) });
             self.outputs.push(Output { outpoint: OutPoint::null(), level: 1, made, spent });
         }
@@ -157,10 +178,10 @@ impl Trail {
 
     /// The leg's calls, in order.
     ///
-    /// Anyone can pay the scripts, and a depositor can make its timeout look like an escrow. So the reader chooses the
+    /// Anyone can pay the scripts, so the reader chooses the
     /// leg's first output: `rank` is given each with the transaction that escrowed it, if one has. The earliest of the
     /// lowest rank counts, and one with no rank never does.
-    pub fn calls(&self, leg: &Leg, rank: impl Fn(OutPoint, Option<Txid>) -> Option<u8>) -> Vec<Made> {
+    pub fn calls(&self, leg: &Leg, rank: impl Fn(OutPoint, Option<Txid>) -> Option<u8>) -> Vec<MinedCall> {
         let candidates = self.outputs.iter().filter(|output| output.level == leg.levels.len() - 1);
         let ranked = candidates.filter_map(|output| {
             let escrow = output.spent.filter(|spend| matches!(spend.how, Exit::Escrowed(_)));
@@ -169,7 +190,7 @@ impl Trail {
         let mut next = ranked.min_by_key(|(rank, _)| *rank).map(|(_, output)| output);
         let mut calls = Vec::new();
         while let Some(&Output { outpoint, level, made, spent }) = next.take() {
-            calls.push(Made {
+            calls.push(MinedCall {
                 action: Action::Lock { level },
                 txid: outpoint.txid,
                 at: made,
@@ -178,9 +199,9 @@ impl Trail {
             let Some(Spend { txid, at, how }) = spent else { break };
             match how {
                 Exit::Escrowed(escrow) => next = self.outputs.iter().find(|output| output.outpoint == escrow),
-                Exit::Redeemed => calls.push(Made { action: SECRET, txid, at, output: None }),
+                Exit::Redeemed => calls.push(MinedCall { action: SECRET, txid, at, output: None }),
                 Exit::TimedOut => {
-                    calls.push(Made { action: Action::Timeout { level }, txid, at, output: None })
+                    calls.push(MinedCall { action: Action::Timeout { level }, txid, at, output: None })
                 }
             }
         }

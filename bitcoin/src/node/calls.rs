@@ -1,6 +1,10 @@
 //! The calls that a node is asked, in a form that Bitcoin Core has answered since version 0.21.
 
-use std::{collections::HashSet, sync::Mutex, time::Duration};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Mutex,
+    time::Duration,
+};
 
 use bitcoin::{
     Amount, Block, BlockHash, Network, OutPoint, ScriptBuf, Transaction, Txid,
@@ -12,24 +16,29 @@ use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 
 use super::rpc::Rpc;
-use crate::{Error, Settings};
+use crate::{Error, Settings, fees::Rate, monitor::Reception};
 
 const PATIENCE: Duration = Duration::from_secs(30);
+/// For a question that the client can do without.
+const SIDE_PATIENCE: Duration = Duration::from_secs(10);
+/// The most that one search reads of a pool that cannot say who spends an output.
+const MOST_POOL_READS: usize = 300;
 /// A pass over all unspent outputs takes minutes, and the node makes one at a time.
 const SCAN_PATIENCE: Duration = Duration::from_mins(30);
 /// A node that has headers for more blocks than this beyond its tip is catching up.
 const BLOCKS_IN_TRANSIT: u32 = 2;
 
-const NO_SUCH_METHOD: i64 = -32601;
 const NOT_FOUND: i64 = -5;
 const BAD_PARAMETER: i64 = -8;
+const NO_INPUTS: i64 = -25;
+const REJECTED: i64 = -26;
 const ALREADY_MINED: i64 = -27;
 
 pub(crate) struct Node {
     rpc: Rpc,
     network: Network,
-    /// On a node that cannot say who spends an output: the pool's transactions that spend no leg.
-    irrelevant: Mutex<HashSet<Txid>>,
+    /// On a node that cannot say who spends an output: what each transaction in its pool spends.
+    pool: Mutex<BTreeMap<Txid, Vec<OutPoint>>>,
 }
 
 /// The node's best chain.
@@ -92,6 +101,8 @@ pub(crate) struct Unspent {
     pub(crate) height: u32,
     #[serde(rename = "desc")]
     pub(crate) descriptor: String,
+    #[serde(default)]
+    pub(crate) coinbase: bool,
 }
 
 impl Unspent {
@@ -100,12 +111,14 @@ impl Unspent {
     }
 }
 
-/// What a node made of a transaction.
-pub(crate) enum Reception {
-    Taken,
-    /// It would take one that paid more.
-    Underpaid(Error),
-    Refused(Error),
+/// What a node says of its place in the network.
+#[derive(Deserialize)]
+pub(crate) struct Relay {
+    /// As in 280100 for 28.1.
+    pub(crate) version: u32,
+    /// Whether it takes transactions from its peers, and not blocks alone.
+    #[serde(rename = "localrelay")]
+    pub(crate) hears_transactions: bool,
 }
 
 /// Turns one kind of refusal into `None`.
@@ -116,22 +129,17 @@ fn unless<T>(code: i64, answer: Result<T, Error>) -> Result<Option<T>, Error> {
     }
 }
 
+fn decode<T: Decodable>(method: &'static str, digits: String) -> Result<T, Error> {
+    encode::deserialize_hex(&digits).map_err(|error| Error::Malformed { method, why: error.to_string() })
+}
+
 impl Node {
     pub(crate) fn new(settings: &Settings, outside: &dyn Outside) -> Result<Self, Error> {
-        Ok(Self {
-            rpc: Rpc::new(settings, outside)?,
-            network: settings.network,
-            irrelevant: Mutex::default(),
-        })
+        Ok(Self { rpc: Rpc::new(settings, outside)?, network: settings.network, pool: Mutex::default() })
     }
 
     async fn ask<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, Error> {
         self.rpc.call(method, params, PATIENCE).await
-    }
-
-    async fn ask_encoded<T: Decodable>(&self, method: &'static str, params: Value) -> Result<T, Error> {
-        let digits: String = self.ask(method, params).await?;
-        encode::deserialize_hex(&digits).map_err(|error| Error::Malformed { method, why: error.to_string() })
     }
 
     /// Fails unless the node is on the right network, and has caught up with it.
@@ -176,65 +184,72 @@ impl Node {
     }
 
     pub(crate) async fn block(&self, hash: BlockHash) -> Result<Block, Error> {
-        self.ask_encoded("getblock", json!([hash, 0])).await
+        decode("getblock", self.ask("getblock", json!([hash, 0])).await?)
     }
 
-    /// The rate that should be mined within so many blocks, in satoshis for a virtual byte, if the node can tell.
-    pub(crate) async fn estimate(&self, blocks: u64) -> Result<Option<u64>, Error> {
-        let answer = match self.ask::<Value>("estimatesmartfee", json!([blocks, "economical"])).await {
-            // One that relays no transactions keeps no estimates.
-            Err(Error::Refused { .. }) => return Ok(None),
-            answer => answer?,
-        };
+    async fn ask_aside<T: DeserializeOwned>(&self, method: &'static str, params: Value) -> Result<T, Error> {
+        self.rpc.call(method, params, SIDE_PATIENCE).await
+    }
+
+    /// The rate that should be mined within two blocks, if the node can tell.
+    pub(crate) async fn estimate(&self) -> Result<Option<Rate>, Error> {
+        let answer: Value = self.ask_aside("estimatesmartfee", json!([2, "economical"])).await?;
         let per_thousand = answer["feerate"].as_f64().and_then(|coins| Amount::from_btc(coins).ok());
-        Ok(per_thousand.map(|amount| amount.to_sat().div_ceil(1000)))
+        Ok(per_thousand.map(|amount| Rate(amount.to_sat())))
     }
 
-    /// Whether the node takes transactions from its peers, and not blocks alone.
-    pub(crate) async fn hears_transactions(&self) -> Result<bool, Error> {
-        Ok(self.ask::<Value>("getnetworkinfo", json!([])).await?["localrelay"] != false)
+    pub(crate) async fn relay(&self) -> Result<Relay, Error> {
+        self.ask("getnetworkinfo", json!([])).await
+    }
+
+    /// Whether the node is known to turn a transaction away for the data in its outputs. It is not sent.
+    pub(crate) async fn refuses_data(&self, transaction: &Transaction) -> bool {
+        let question = json!([[encode::serialize_hex(transaction)]]);
+        let answer: Value = self.ask_aside("testmempoolaccept", question).await.unwrap_or_default();
+        answer[0]["reject-reason"]
+            .as_str()
+            .is_some_and(|why| why == "scriptpubkey" || why.contains("datacarrier"))
     }
 
     /// Whether an output exists, and no block and nothing in the pool spends it.
     pub(crate) async fn is_free(&self, outpoint: OutPoint) -> Result<bool, Error> {
-        Ok(!self.ask::<Value>("gettxout", json!([outpoint.txid, outpoint.vout, true])).await?.is_null())
+        Ok(!self.ask_aside::<Value>("gettxout", json!([outpoint.txid, outpoint.vout, true])).await?.is_null())
     }
 
-    async fn pooled(&self, txid: Txid) -> Result<Option<Transaction>, Error> {
-        unless(NOT_FOUND, self.ask_encoded("getrawtransaction", json!([txid])).await)
+    pub(crate) async fn pooled(&self, txid: Txid) -> Result<Option<Transaction>, Error> {
+        let method = "getrawtransaction";
+        unless(NOT_FOUND, self.ask_aside(method, json!([txid])).await)?
+            .map(|digits| decode(method, digits))
+            .transpose()
     }
 
-    /// The transaction in the pool that spends an output. `may_matter` says whether one could be asked for later.
-    pub(crate) async fn pooled_spender(
-        &self,
-        outpoint: OutPoint,
-        may_matter: impl Fn(&Transaction) -> bool,
-    ) -> Result<Option<Transaction>, Error> {
+    /// The transaction in the pool that spends an output.
+    pub(crate) async fn pooled_spender(&self, outpoint: OutPoint) -> Result<Option<Transaction>, Error> {
         #[derive(Deserialize)]
         struct Spent {
             spendingtxid: Option<Txid>,
         }
         let question = json!([[{ "txid": outpoint.txid, "vout": outpoint.vout }]]);
-        if let Some([spent]) =
-            unless(NO_SUCH_METHOD, self.ask::<[Spent; 1]>("gettxspendingprevout", question).await)?
-        {
-            let Some(txid) = spent.spendingtxid else { return Ok(None) };
-            return self.pooled(txid).await;
+        let spender = match self.ask_aside::<[Spent; 1]>("gettxspendingprevout", question).await {
+            Ok([Spent { spendingtxid }]) => spendingtxid,
+            // Old nodes lack it, and Core 31 fails it for an unspent output while an index is being built.
+            Err(_) if matches!(self.is_free(outpoint).await, Ok(true)) => None,
+            Err(_) => self.search_pool(outpoint).await?,
+        };
+        let Some(txid) = spender else { return Ok(None) };
+        self.pooled(txid).await
+    }
+
+    async fn search_pool(&self, outpoint: OutPoint) -> Result<Option<Txid>, Error> {
+        let pool: BTreeSet<Txid> = self.ask_aside("getrawmempool", json!([])).await?;
+        lock(&self.pool).retain(|txid, _| pool.contains(txid));
+        let unread: Vec<Txid> =
+            pool.into_iter().filter(|txid| !lock(&self.pool).contains_key(txid)).collect();
+        for &txid in unread.iter().take(MOST_POOL_READS) {
+            let inputs = self.pooled(txid).await?.into_iter().flat_map(|transaction| transaction.input);
+            lock(&self.pool).insert(txid, inputs.map(|input| input.previous_output).collect());
         }
-        if self.is_free(outpoint).await? {
-            return Ok(None);
-        }
-        let pool: HashSet<Txid> = self.ask("getrawmempool", json!([])).await?;
-        lock(&self.irrelevant).retain(|txid| pool.contains(txid));
-        let unread: Vec<Txid> = pool.difference(&lock(&self.irrelevant)).copied().collect();
-        for txid in unread {
-            let Some(transaction) = self.pooled(txid).await? else { continue };
-            if transaction.input.iter().any(|input| input.previous_output == outpoint) {
-                return Ok(Some(transaction));
-            }
-            lock(&self.irrelevant).extend((!may_matter(&transaction)).then_some(txid));
-        }
-        Ok(None)
+        Ok(lock(&self.pool).iter().find(|(_, spent)| spent.contains(&outpoint)).map(|(txid, _)| *txid))
     }
 
     /// Each descriptor is matched at its first `addresses` indices. A pruned node can answer this too.
@@ -255,21 +270,30 @@ impl Node {
         }
     }
 
-    /// An error means that the node may have taken it.
-    pub(crate) async fn send(&self, transaction: &Transaction) -> Result<Reception, Error> {
+    /// The client bounds its own bids, so the node is told to bound none.
+    pub(crate) async fn send(&self, transaction: &Transaction) -> Reception {
         const KNOWN: [&str; 3] = ["txn-already-in-mempool", "txn-already-known", "txn-same-nonwitness-data"];
         const TOO_LOW: [&str; 4] = ["insufficient fee", "fee not met", "mempool full", "replacement-failed"];
-        let error =
-            match self.ask::<Txid>("sendrawtransaction", json!([encode::serialize_hex(transaction)])).await {
-                Ok(_) | Err(Error::Refused { code: ALREADY_MINED, .. }) => return Ok(Reception::Taken),
-                Err(error) => error,
-            };
-        let Error::Refused { message, .. } = &error else { return Err(error) };
-        let says = |phrases: &[&str]| phrases.iter().any(|phrase| message.contains(phrase));
-        Ok(match (says(&KNOWN), says(&TOO_LOW)) {
-            (true, _) => Reception::Taken,
-            (_, true) => Reception::Underpaid(error),
-            _ => Reception::Refused(error),
-        })
+        let is_among =
+            |message: &str, phrases: &[&str]| phrases.iter().any(|phrase| message.contains(phrase));
+        let error = match self
+            .ask::<Txid>("sendrawtransaction", json!([encode::serialize_hex(transaction), 0]))
+            .await
+        {
+            Ok(txid) => {
+                return Reception::Taken { is_in_pool: matches!(self.pooled(txid).await, Ok(Some(_))) };
+            }
+            Err(error) => error,
+        };
+        match &error {
+            Error::Refused { code: ALREADY_MINED, .. } => Reception::Taken { is_in_pool: false },
+            Error::Refused { message, .. } if is_among(message, &KNOWN) => {
+                Reception::Taken { is_in_pool: true }
+            }
+            Error::Refused { message, .. } if is_among(message, &TOO_LOW) => Reception::Underpaid,
+            Error::Refused { code: NO_INPUTS | REJECTED, .. } => Reception::Refused(error.to_string()),
+            // Any other failure is no verdict on the transaction.
+            _ => Reception::Unanswered(error.to_string()),
+        }
     }
 }

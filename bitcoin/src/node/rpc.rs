@@ -4,7 +4,7 @@ use std::{path::PathBuf, time::Duration};
 
 use bitcoin::base64::{Engine, prelude::BASE64_STANDARD};
 use earnest_link::{Endpoint, Outside, Proxies, Unanswered};
-use earnest_service::{ServiceError, read_private};
+use earnest_service::{ServiceError, read_secret};
 use reqwest::{StatusCode, Url};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -53,10 +53,8 @@ impl Rpc {
         let credentials = match (&settings.cookie_file, &settings.rpc_user, &settings.rpc_password_file) {
             (Some(cookie), ..) => Some(Credentials::Cookie(cookie.clone())),
             (_, Some(user), Some(file)) => {
-                let content = read_private(file)?;
-                let password = str::from_utf8(&content).ok().and_then(|text| text.lines().next());
-                let password = password.ok_or(Error::BadConfig("rpc_password_file holds no password"))?;
-                Some(Credentials::Password(Zeroizing::new(format!("{user}:{password}"))))
+                let password = read_secret(file)?;
+                Some(Credentials::Password(Zeroizing::new(format!("{user}:{}", *password))))
             }
             _ => None,
         };

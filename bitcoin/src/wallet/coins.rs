@@ -1,141 +1,149 @@
-//! The wallet's coins, as BDK keeps them. It is told only of blocks, so every coin in it has been mined.
+//! The wallet's coins. It is told only of blocks, so every coin in it has been mined.
 
-use std::{collections::BTreeSet, str::FromStr};
+use std::{collections::BTreeMap, str::FromStr};
 
-use bdk_wallet::{
-    ChangeSet, KeychainKind, LocalOutput, Wallet,
-    chain::{BlockId, Merge},
-    miniscript::{Descriptor, DescriptorPublicKey, ForEachKey},
-};
-use bitcoin::{Address, Amount, Block, BlockHash, OutPoint, ScriptBuf};
+use bitcoin::{Amount, OutPoint, Script, ScriptBuf, Transaction};
+use miniscript::{Descriptor, DescriptorPublicKey, ForEachKey};
+use serde::{Deserialize, Serialize};
 
-use super::keys::Keys;
+use super::keys::{Keys, Place};
 use crate::Error;
 
-/// Of the blocks that hold none of the wallet's transactions, only so many from the tip are remembered.
-const RECENT_BLOCKS: u32 = 200;
-/// How many addresses past the last that is known are watched. The phrase may have served another wallet.
+/// How many addresses past the last that is used are watched. The phrase may serve another wallet too.
 const LOOKAHEAD: u32 = 50;
+/// A block's reward can be spent with so many confirmations.
+const MATURITY: u32 = 100;
 
-pub(crate) struct Coins {
-    pub(super) wallet: Wallet,
-    /// All that the wallet has staged.
-    record: ChangeSet,
+/// An output that the wallet can sign for.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub(crate) struct Coin {
+    pub(crate) outpoint: OutPoint,
+    pub(crate) value: Amount,
+    pub(crate) place: Place,
 }
 
-/// The keychain and index of an address, from the descriptor that a node gives it.
-fn place_of(descriptor: &str) -> Option<(KeychainKind, u32)> {
+#[derive(Clone, Copy, Debug, Deserialize, Serialize)]
+pub(crate) struct MinedCoin {
+    pub(crate) coin: Coin,
+    pub(crate) height: u32,
+    pub(crate) is_reward: bool,
+    pub(crate) spent_at: Option<u32>,
+}
+
+impl MinedCoin {
+    pub(crate) fn is_ripe(&self, tip: u32, confirmed: u32) -> bool {
+        self.height <= confirmed && (!self.is_reward || self.height.saturating_add(MATURITY - 1) <= tip)
+    }
+}
+
+#[derive(Default, Deserialize, Serialize)]
+pub(crate) struct Coins {
+    mined: BTreeMap<OutPoint, MinedCoin>,
+    /// The index after the last address that has been paid: for receiving, and for change.
+    next: [u32; 2],
+    #[serde(skip)]
+    watched: BTreeMap<ScriptBuf, Place>,
+    #[serde(skip)]
+    derived: [u32; 2],
+}
+
+pub(crate) fn total(values: impl IntoIterator<Item = Amount>) -> Amount {
+    Amount::from_sat(values.into_iter().map(Amount::to_sat).fold(0, u64::saturating_add))
+        .min(Amount::MAX_MONEY)
+}
+
+/// Which address a node means by a descriptor.
+pub(crate) fn place_of(descriptor: &str) -> Option<Place> {
     let mut path = None;
     Descriptor::<DescriptorPublicKey>::from_str(descriptor).ok()?.for_each_key(|key| {
         path = key.full_derivation_path();
         true
     });
     match path?.to_u32_vec()[..] {
-        [.., 0, index] => Some((KeychainKind::External, index)),
-        [.., 1, index] => Some((KeychainKind::Internal, index)),
+        [.., keychain @ (0 | 1), index] => Some(Place { is_change: keychain == 1, index }),
         _ => None,
     }
 }
 
 impl Coins {
-    /// A wallet that knows of no block but the first.
-    pub(crate) fn new(keys: &Keys, genesis: BlockHash) -> Result<Self, Error> {
-        let [receiving, change] = keys.descriptors();
-        let params = Wallet::create(receiving, change).network(keys.network).genesis_hash(genesis);
-        let wallet = params.lookahead(LOOKAHEAD).create_wallet_no_persist().map_err(Error::unbuildable)?;
-        Ok(Self { wallet, record: ChangeSet::default() })
+    /// Works out the scripts that are to be watched and are not yet.
+    pub(crate) fn watch(&mut self, keys: &Keys) {
+        for (is_change, (derived, next)) in
+            [false, true].into_iter().zip(self.derived.iter_mut().zip(self.next))
+        {
+            for index in std::mem::replace(derived, next.saturating_add(LOOKAHEAD))..*derived {
+                self.watched
+                    .extend(keys.script(is_change, index).map(|script| (script, Place { is_change, index })));
+            }
+        }
     }
 
-    /// `None` if the record is of other keys, or is damaged.
-    pub(crate) fn load(keys: &Keys, record: ChangeSet) -> Option<Self> {
-        let [receiving, change] = keys.descriptors();
-        let params = Wallet::load()
-            .descriptor(KeychainKind::External, Some(receiving))
-            .descriptor(KeychainKind::Internal, Some(change))
-            .check_network(keys.network);
-        let wallet = params.lookahead(LOOKAHEAD).load_wallet_no_persist(record.clone()).ok()??;
-        Some(Self { wallet, record })
+    pub(crate) fn place(&self, script: &Script) -> Option<Place> {
+        self.watched.get(script).copied()
     }
 
-    /// What [`Coins::load`] needs.
-    pub(crate) fn record(&mut self) -> &ChangeSet {
-        self.record.merge(self.wallet.take_staged().unwrap_or_default());
-        let anchored: BTreeSet<u32> =
-            self.record.tx_graph.anchors.iter().map(|(anchor, _)| anchor.block_id.height).collect();
-        let recent = self.tip().height.saturating_sub(RECENT_BLOCKS);
-        let is_kept = |height: u32| height == 0 || height >= recent || anchored.contains(&height);
-        self.record.local_chain.blocks.retain(|&height, _| is_kept(height));
-        &self.record
+    fn add(&mut self, mined: MinedCoin) {
+        let next = &mut self.next[usize::from(mined.coin.place.is_change)];
+        *next = mined.coin.place.index.saturating_add(1).max(*next);
+        self.mined.insert(mined.coin.outpoint, mined);
     }
 
-    pub(crate) fn genesis(&self) -> BlockHash {
-        self.wallet.local_chain().genesis_hash()
+    /// Takes these as all its coins.
+    pub(crate) fn replace(&mut self, keys: &Keys, unspent: Vec<MinedCoin>) {
+        self.mined.clear();
+        unspent.into_iter().for_each(|mined| self.add(mined));
+        self.watch(keys);
     }
 
-    pub(crate) fn tip(&self) -> BlockId {
-        self.wallet.latest_checkpoint().block_id()
+    /// Takes a block's transactions in their order.
+    pub(crate) fn read(&mut self, keys: &Keys, transaction: &Transaction, height: u32) {
+        for input in &transaction.input {
+            self.mined.entry(input.previous_output).and_modify(|mined| mined.spent_at = Some(height));
+        }
+        let mut txid = None;
+        for (output, vout) in transaction.output.iter().zip(0..) {
+            let Some(place) = self.place(&output.script_pubkey) else { continue };
+            let outpoint = OutPoint::new(*txid.get_or_insert_with(|| transaction.compute_txid()), vout);
+            let coin = Coin { outpoint, value: output.value.min(Amount::MAX_MONEY), place };
+            self.add(MinedCoin { coin, height, is_reward: transaction.is_coinbase(), spent_at: None });
+            self.watch(keys);
+        }
     }
 
-    /// The highest block that it remembers below this height.
-    pub(crate) fn block_below(&self, height: u32) -> Option<BlockId> {
-        self.wallet.checkpoints().map(|point| point.block_id()).find(|block| block.height < height)
+    /// Forgets the blocks above a height.
+    pub(crate) fn rewind(&mut self, height: u32) {
+        self.mined.retain(|_, mined| {
+            mined.spent_at.take_if(|spent_at| *spent_at > height);
+            mined.height <= height
+        });
     }
 
-    /// Takes a block that is above the tip.
-    pub(crate) fn apply(&mut self, block: &Block, height: u32) -> Result<(), Error> {
-        self.wallet.apply_block_connected_to(block, height, self.tip()).map_err(Error::unbuildable)
+    /// Forgets the coins that were spent up to a height.
+    pub(crate) fn tidy(&mut self, height: u32) {
+        self.mined.retain(|_, mined| mined.spent_at.is_none_or(|spent_at| spent_at > height));
     }
 
-    /// Forgets the blocks above a height. Left to itself, BDK would take their transactions to be in the pool.
-    pub(crate) fn rewind(&mut self, keys: &Keys, height: u32) -> Result<(), Error> {
-        let mut record = self.record().clone();
-        record.local_chain.blocks.retain(|&own, _| own <= height);
-        record.tx_graph.anchors.retain(|(anchor, _)| anchor.block_id.height <= height);
-        let mined: BTreeSet<_> = record.tx_graph.anchors.iter().map(|(_, txid)| *txid).collect();
-        record.tx_graph.txs.retain(|transaction| mined.contains(&transaction.compute_txid()));
-        *self = Self::load(keys, record).ok_or_else(|| Error::unbuildable("the wallet cannot be rewound"))?;
-        Ok(())
+    pub(crate) fn unspent(&self) -> impl Iterator<Item = &MinedCoin> {
+        self.mined.values().filter(|mined| mined.spent_at.is_none())
     }
 
-    /// Notes that the address with this descriptor has been used, and returns its index.
-    pub(crate) fn note_used(&mut self, descriptor: &str) -> Option<u32> {
-        let (keychain, index) = place_of(descriptor)?;
-        self.wallet.reveal_addresses_to(keychain, index).for_each(drop);
-        Some(index)
-    }
-
-    /// The index of the last address that it has given out.
-    pub(crate) fn last_index(&self) -> u32 {
-        self.wallet.spk_index().last_revealed_indices().into_values().max().unwrap_or(0)
-    }
-
-    /// Sets aside for good each coin but these. It was spent in a block that the wallet has not been shown.
-    pub(crate) fn keep_only(&mut self, unspent: &BTreeSet<OutPoint>) {
-        let spent: Vec<OutPoint> =
-            self.unspent().map(|coin| coin.outpoint).filter(|coin| !unspent.contains(coin)).collect();
-        spent.into_iter().for_each(|coin| self.wallet.lock_outpoint(coin));
-    }
-
-    pub(crate) fn unspent(&self) -> impl Iterator<Item = LocalOutput> {
-        self.wallet.list_unspent().filter(|coin| !self.wallet.is_outpoint_locked(coin.outpoint))
+    /// A coin, if no block has spent it.
+    pub(crate) fn get(&self, outpoint: OutPoint) -> Option<Coin> {
+        self.mined.get(&outpoint).filter(|mined| mined.spent_at.is_none()).map(|mined| mined.coin)
     }
 
     pub(crate) fn balance(&self) -> Amount {
-        let all = self
-            .unspent()
-            .map(|coin| coin.txout.value)
-            .fold(0, |sum: u64, value| sum.saturating_add(value.to_sat()));
-        Amount::from_sat(all.saturating_sub(self.wallet.balance().immature.to_sat()))
+        total(self.unspent().map(|mined| mined.coin.value))
     }
 
-    /// The first address that has had no payment. No other is given out, so no wallet that is made from the phrase
+    /// How many addresses have been gone through, on the keychain with more.
+    pub(crate) fn used(&self) -> u32 {
+        self.next[0].max(self.next[1])
+    }
+
+    /// The address after the last that has been paid. No other is given out, so no wallet that is made from the phrase
     /// meets a gap.
-    pub(crate) fn address(&mut self, keychain: KeychainKind) -> Address {
-        self.wallet.next_unused_address(keychain).address
-    }
-
-    /// Where change and claims go.
-    pub(crate) fn own_script(&mut self) -> ScriptBuf {
-        self.address(KeychainKind::Internal).script_pubkey()
+    pub(crate) fn next_script(&self, keys: &Keys, is_change: bool) -> Result<ScriptBuf, Error> {
+        keys.script(is_change, self.next[usize::from(is_change)])
     }
 }

@@ -4,7 +4,7 @@ use std::{fs::File, io::Write, os::unix::fs::OpenOptionsExt, path::Path};
 
 use bip39::Mnemonic;
 use bitcoin::Network;
-use earnest_service::{Sealed, ServiceError, random, read_private};
+use earnest_service::{Sealed, ServiceError, random, read_secret};
 use zeroize::Zeroizing;
 
 use super::keys::Keys;
@@ -22,9 +22,23 @@ impl Phrase {
         Mnemonic::from_entropy(&*entropy).map(Self).map_err(|error| Error::BadPhrase(error.to_string()))
     }
 
-    /// Reads English words, in any case and spacing.
-    pub fn parse(words: &str) -> Result<Self, Error> {
-        let words = Zeroizing::new(words.to_lowercase());
+    /// Reads English words as people keep them: in any case and lines, between commas, or in a numbered list. A list
+    /// that is set in columns is read by its numbers.
+    pub fn parse(text: &str) -> Result<Self, Error> {
+        let text = Zeroizing::new(text.to_lowercase());
+        let runs =
+            |is_part: fn(char) -> bool| text.split(move |own| !is_part(own)).filter(|run| !run.is_empty());
+        let mut words: Vec<&str> = runs(char::is_alphabetic).collect();
+        let numbers: Vec<usize> = runs(char::is_numeric).map(|run| run.parse().unwrap_or(0)).collect();
+        if numbers.len() == words.len() {
+            let mut numbered: Vec<_> = numbers.into_iter().zip(words).collect();
+            numbered.sort_unstable();
+            if !numbered.iter().map(|(number, _)| *number).eq(1..=numbered.len()) {
+                return Err(Error::BadPhrase("its list skips or repeats a number".into()));
+            }
+            words = numbered.into_iter().map(|(_, word)| word).collect();
+        }
+        let words = Zeroizing::new(words.join(" "));
         Mnemonic::parse(words.as_str()).map(Self).map_err(|error| {
             Error::BadPhrase(match error {
                 bip39::Error::UnknownWord(place) => format!("word {} is not in the list", place + 1),
@@ -74,10 +88,7 @@ impl Phrase {
         let (Some(wallet), Some(password_file)) = (&settings.wallet, &settings.password_file) else {
             return Err(Error::BadConfig("a party's bitcoin table needs both wallet and password_file"));
         };
-        let content = read_private(password_file)?;
-        let text =
-            str::from_utf8(&content).map_err(|_| Error::BadConfig("the password file is not UTF-8"))?;
-        Self::open(wallet, text.lines().next().unwrap_or_default())
+        Self::open(wallet, &read_secret(password_file)?)
     }
 
     #[doc(hidden)]
@@ -115,6 +126,24 @@ mod tests {
         let error = |words: String| Phrase::parse(&words).err().unwrap().to_string();
         assert!(error("abandon ".repeat(12)).contains("checksum"));
         assert!(error("abandon ".repeat(11) + "abuot").contains("word 12"));
-        assert!(Phrase::parse(&("Abandon\n".repeat(11) + " ABOUT ")).is_ok());
+        assert!(error("1. abandon ".repeat(11) + "12. about").contains("repeats a number"));
+    }
+
+    #[test]
+    fn a_phrase_is_read_as_people_keep_it() {
+        let phrase =
+            Phrase(Mnemonic::from_entropy(&std::array::from_fn::<u8, 32, _>(|at| at as u8 * 7)).unwrap());
+        let words: Vec<&str> = phrase.0.words().collect();
+        let list = |line: &dyn Fn(usize) -> String, lines| String::from_iter((0..lines).map(line));
+        for text in [
+            format!("\u{feff}{}\r\n{}\r\n", words[..12].join(" "), words[12..].join(" ").to_uppercase()),
+            words.join(", "),
+            list(&|at| format!("{}. {}\n", at + 1, words[at]), 24),
+            list(&|at| format!("{:02}){} ", at + 1, words[at]), 24),
+            list(&|at| format!("{} {}\t{} {}\n", at + 1, words[at], at + 13, words[at + 12]), 12),
+            list(&|at| format!("- {}\n", words[at]), 24),
+        ] {
+            assert_eq!(Phrase::parse(&text).unwrap().words(), phrase.words(), "{text}");
+        }
     }
 }

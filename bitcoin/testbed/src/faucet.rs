@@ -1,12 +1,8 @@
 //! Pays out the rewards of the first blocks.
 
-use std::{path::PathBuf, str::FromStr, sync::atomic::Ordering};
+use std::{path::PathBuf, sync::atomic::Ordering};
 
 use anyhow::{Context, Result};
-use bdk_wallet::{
-    KeychainKind,
-    miniscript::{Descriptor, DescriptorPublicKey},
-};
 use bitcoin::{
     Amount, EcdsaSighashType, Network, OutPoint, ScriptBuf, Transaction, TxIn, TxOut, Witness,
     absolute::LockTime,
@@ -81,6 +77,12 @@ impl Node {
         Ok(wallet)
     }
 
+    /// Takes a wallet that was made for another node.
+    pub fn adopt(&self, path: PathBuf) -> Result<Wallet> {
+        write_private(&self.path("password"), PASSWORD.as_bytes())?;
+        Ok(Wallet { keys: Phrase::open(&path, PASSWORD)?.keys(Network::Regtest)?, path })
+    }
+
     /// An agent's `bitcoin` table for this node, with every default.
     pub fn settings(&self, wallet: &Wallet) -> Value {
         json!({
@@ -91,8 +93,7 @@ impl Node {
 
     /// What the node's unspent outputs hold for a wallet.
     pub async fn balance(&self, wallet: &Wallet) -> Result<Amount> {
-        let object = |keychain| json!({ "desc": wallet.keys.descriptor(keychain), "range": 100 });
-        let objects = [KeychainKind::External, KeychainKind::Internal].map(object);
+        let objects = wallet.keys.descriptors().map(|descriptor| json!({ "desc": descriptor, "range": 100 }));
         let scan = self.call("scantxoutset", json!(["start", objects])).await?;
         Ok(Amount::from_btc(scan["total_amount"].as_f64().context("no total")?)?)
     }
@@ -101,8 +102,6 @@ impl Node {
 impl Wallet {
     /// The script of one of its receiving addresses.
     pub fn script(&self, index: u32) -> Result<ScriptBuf> {
-        let descriptor =
-            Descriptor::<DescriptorPublicKey>::from_str(&self.keys.descriptor(KeychainKind::External))?;
-        Ok(descriptor.at_derivation_index(index)?.script_pubkey())
+        Ok(self.keys.script(false, index)?)
     }
 }

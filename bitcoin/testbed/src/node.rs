@@ -64,7 +64,7 @@ async fn template(chain: u64) -> Result<PathBuf> {
     let turn = std::fs::File::create(template.with_extension("lock"))?;
     let _turn = tokio::task::spawn_blocking(move || turn.lock().map(|()| turn)).await??;
     if !template.exists() {
-        let mut node = Node::launch(tempfile::tempdir_in(&builds)?).await?;
+        let mut node = Node::launch(program(), tempfile::tempdir_in(&builds)?).await?;
         node.set_time(TEMPLATE_TIME_S + chain).await?;
         node.call("generatetodescriptor", json!([TEMPLATE_BLOCKS, faucet::descriptor()?])).await?;
         node.call("stop", json!([])).await?;
@@ -75,8 +75,8 @@ async fn template(chain: u64) -> Result<PathBuf> {
 }
 
 impl Node {
-    async fn launch(folder: TempDir) -> Result<Self> {
-        let (program, port) = (program(), TcpListener::bind("127.0.0.1:0")?.local_addr()?.port());
+    async fn launch(program: PathBuf, folder: TempDir) -> Result<Self> {
+        let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port();
         let own = if program.ends_with("litecoind") { FOR_LITECOIND } else { FOR_KNOTS };
         let mut command = Command::new(&program);
         command.args(OFFLINE.split_whitespace()).args(own.split_whitespace()).arg(format!("-rpcport={port}"));
@@ -107,7 +107,18 @@ impl Node {
     pub async fn start(chain: u64) -> Result<Self> {
         let folder = tempfile::Builder::new().prefix("earnest-regtest-").tempdir()?;
         copy_folder(&template(chain).await?, folder.path())?;
-        Self::launch(folder).await
+        Self::launch(program(), folder).await
+    }
+
+    /// Starts a `litecoind` with these blocks, one to a line in hexadecimal, and its clock at the time of the last.
+    pub async fn replay(blocks: &str) -> Result<Self> {
+        let node = Self::launch(LITECOIND.into(), tempfile::tempdir()?).await?;
+        for digits in blocks.lines() {
+            node.set_time(encode::deserialize_hex::<Block>(digits)?.header.time.into()).await?;
+            let refusal = node.call("submitblock", json!([digits])).await?;
+            ensure!(refusal.is_null(), "the node refuses a block: {refusal}");
+        }
+        Ok(node)
     }
 
     /// Where it takes JSON-RPC.

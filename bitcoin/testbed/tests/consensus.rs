@@ -10,7 +10,7 @@ use bitcoin::{
 };
 use earnest_bitcoin::{
     Phrase,
-    probe::{Handover, Keys, Leg, Spot, Trail},
+    probe::{BlockPosition, Handover, Keys, Leg, Trail},
 };
 use earnest_core::{Action, Agreement, Call, ChainBinding, Party, Proof, Signers, State, Terms, sha256};
 use earnest_dealfile::{DealFile, Options, Source};
@@ -64,7 +64,7 @@ fn agree(rng: &mut Rng, wallets: &[Keys; 3], contract: usize) -> Agreement {
         ..Options::default()
     };
     let rules = DealFile::parse(&Source::new("random", text.as_bytes()).unwrap(), &options).unwrap().rules;
-    let accounts: Vec<_> = wallets[..2].iter().map(Keys::account).collect();
+    let accounts: Vec<_> = wallets[..2].iter().map(|keys| keys.account_in(&[0; 32])).collect();
     let terms = Terms {
         keys: accounts.iter().map(|account| sha256(account)).collect(),
         chains: [0, 1].map(|id| ChainBinding { id: vec![id], accounts: accounts.clone() }).into(),
@@ -101,13 +101,20 @@ impl Twins {
         let contract = rng.usize(..2);
         let agreement = agree(rng, wallets, contract);
         let (leg, is_hedged) = (Leg::of(&agreement, contract).unwrap(), agreement.rules.deal().hedged);
-        let keys = wallets.each_ref().map(|keys| keys.key_in(agreement.id()).unwrap());
+        let keys = wallets.each_ref().map(|keys| {
+            keys.key_in(&agreement, contract)
+                .map_or(SecretKey::from_slice(&[3; 32]).unwrap(), |(_, key)| key.secret)
+        });
         let (output, opener) =
             (leg.output(is_hedged.into()).unwrap(), if is_hedged { 1 - contract } else { contract });
         let planned = OutPoint::new(first_lock(output, opener, output.value).compute_txid(), 0);
-        let signed =
-            Handover::sign(&leg, Vec::from_iter(is_hedged.then_some(planned)).as_slice(), &keys[opener])
-                .unwrap();
+        let signed = Handover::sign(
+            &leg,
+            Vec::from_iter(is_hedged.then_some(planned)).as_slice(),
+            Version(rng.i32(2..=3)),
+            &keys[opener],
+        )
+        .unwrap();
         Self {
             handover: Handover::read(&leg, &signed.to_bytes()).unwrap(),
             unspent: (0..3)
@@ -172,7 +179,8 @@ impl Twins {
         };
         match (call.action, self.handover.signature_for(self.planned)) {
             (Action::Lock { level: 0 }, Some(presignature)) => {
-                let mut escrow = fund(self.leg.bare_escrow(self.planned), sender, amount);
+                let mut escrow =
+                    fund(self.leg.bare_escrow(self.planned, self.handover.version()), sender, amount);
                 escrow.output[0].value = self.leg.output(1).unwrap().value + amount;
                 self.leg.sign_escrow(&mut escrow, presignature, &self.keys[sender]).unwrap();
                 escrow
@@ -220,7 +228,7 @@ impl Twins {
     /// Mines a transaction if it is valid and is read as a call. Any other would only be a gift to nobody.
     fn mine(&mut self, transaction: &Transaction) -> Option<Action> {
         let mut trail = self.trail.clone();
-        trail.read(&self.leg, transaction, Spot { height: 1, time_s: self.time_s });
+        trail.read(&self.leg, transaction, BlockPosition { height: 1, time_s: self.time_s, own_time_s: 0 });
         let made = self.read(&trail).get(self.read(&self.trail).len()).map(|(action, _)| *action);
         let spends_leg =
             transaction.input.iter().any(|input| input.previous_output.txid != Txid::all_zeros());

@@ -1,10 +1,10 @@
 //! Locks that miss their deadlines, and that nobody must be able to mine afterwards.
 
-use bitcoin::{Amount, TxOut, consensus::encode::serialize_hex};
+use bitcoin::{Amount, consensus::encode::serialize_hex};
 use earnest_bitcoin::probe::Leg;
 use earnest_core::Agreement;
 
-use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, Snapshot, eventually};
+use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
 
 #[tokio::test]
 async fn an_escrow_that_never_confirms_is_cancelled() {
@@ -51,22 +51,18 @@ async fn pass_the_escrows_deadline(pair: &Pair) {
 #[tokio::test]
 async fn so_is_its_first_version_once_a_higher_bid_has_taken_another_coin() {
     let mut pair = Pair::start().await;
-    let ceiling = |pair: &Pair, rate: u32| {
-        pair.configure(ALICE, |config| config["chain"]["left"]["bitcoin"]["max_fee_rate"] = rate.into());
-    };
-    pair.kill(ALICE).await;
-    ceiling(&pair, 20);
-    pair.run(ALICE).await;
-    pair.tick().await;
-    // One coin pays for this at 20 sat/vB, and not at 200.
-    pair.deal_file = pair.deal_file.replace("amount = 0.5", "amount = 0.9999");
+    // One coin pays for this at 40 sat/vB, and not at 100.
+    pair.deal_file = pair.deal_file.replace("amount = 0.5", "amount = 0.9998");
     let deal = pair.begin().await;
-    let script_pubkey = pair.chains[LEFT].wallets[ALICE].script(2).unwrap();
-    pair.chains[LEFT].node.pay(vec![TxOut { value: Amount::from_int_btc(3), script_pubkey }]).await.unwrap();
     let first = seize_escrow(&mut pair).await;
-    ceiling(&pair, 200);
+    pair.chains[LEFT].proxies[ALICE].ways().estimate = Some(100);
     pair.run(ALICE).await;
+    pair.stall_left(2).await;
+    let chain = &pair.chains[LEFT];
+    assert_eq!(chain.pooled(&chain.pool(90.0).await[0]).await.input.len(), 3);
+    pair.kill(ALICE).await;
     pass_the_escrows_deadline(&pair).await;
+    pair.run(ALICE).await;
     assert_cancelled(&pair, &deal, first).await;
 }
 
@@ -82,51 +78,6 @@ async fn so_is_one_that_a_restored_disk_has_no_record_of() {
     let escrow = seize_escrow(&mut pair).await;
     pass_the_escrows_deadline(&pair).await;
     snapshot.restore();
-    pair.run(ALICE).await;
-    assert_cancelled(&pair, &deal, escrow).await;
-}
-
-/// A signed deal, with Alice's disk from before it and from just after. Her agent is down.
-async fn begin_between_snapshots(pair: &mut Pair) -> (Snapshot, Agreement, Snapshot) {
-    pair.kill(ALICE).await;
-    let before = pair.snapshot(ALICE);
-    pair.run(ALICE).await;
-    pair.tick().await;
-    let deal = pair.begin().await;
-    pair.kill(ALICE).await;
-    (before, deal, pair.snapshot(ALICE))
-}
-
-#[tokio::test]
-async fn so_is_one_whose_coin_an_old_disk_has_offered_again() {
-    let mut pair = Pair::start().await;
-    let (before, deal, after) = begin_between_snapshots(&mut pair).await;
-    before.restore();
-    pair.run(ALICE).await;
-    pair.tick().await;
-    pair.propose().await.unwrap();
-    pair.kill(ALICE).await;
-    after.without_notes().restore();
-    pair.run(ALICE).await;
-    let escrow = seize_escrow(&mut pair).await;
-    pass_the_escrows_deadline(&pair).await;
-    pair.run(ALICE).await;
-    assert_cancelled(&pair, &deal, escrow).await;
-}
-
-#[tokio::test]
-async fn so_is_one_whose_deal_is_restored_only_after_its_deadline() {
-    let mut pair = Pair::start().await;
-    let (before, deal, after) = begin_between_snapshots(&mut pair).await;
-    pair.run(ALICE).await;
-    let escrow = seize_escrow(&mut pair).await;
-    pass_the_escrows_deadline(&pair).await;
-    after.restore();
-    before.without_notes().restore();
-    pair.run(ALICE).await;
-    pair.stall_left(2).await;
-    pair.kill(ALICE).await;
-    after.without_notes().restore();
     pair.run(ALICE).await;
     assert_cancelled(&pair, &deal, escrow).await;
 }

@@ -50,7 +50,7 @@ async fn pays_as_the_simulator_does(deal: &str, chains: &str) {
         assert_eq!(found[field], expected[field], "{deal} {chains}: {field}");
     }
     if found["outcome"] == "completed" {
-        assert!((250..=560).contains(&found["vbytes"]["bitcoin"].as_u64().unwrap()), "{}", found["vbytes"]);
+        assert!((250..=660).contains(&found["vbytes"]["bitcoin"].as_u64().unwrap()), "{}", found["vbytes"]);
     }
 }
 

@@ -9,7 +9,9 @@ mod mishaps;
 mod pair;
 mod proxy;
 mod races;
+mod recorded;
 mod reorgs;
+mod restores;
 mod wallet;
 
 use std::path::{Path, PathBuf};

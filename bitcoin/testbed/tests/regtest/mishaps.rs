@@ -61,12 +61,12 @@ async fn agents_that_are_killed_at_every_step_finish() {
 }
 
 #[tokio::test]
-async fn they_finish_without_their_clients_files_too() {
+async fn they_finish_without_their_clients_notes_too() {
     killed_at_every_step(true).await;
 }
 
 #[tokio::test]
-async fn a_pruned_node_serves_an_agent_that_has_lost_its_file() {
+async fn a_pruned_node_serves_an_agent_that_has_lost_its_notes() {
     let mut pair = Pair::start().await;
     let deal = pair.begin().await;
     pair.tick_until_pooled(RIGHT, 2).await;
@@ -85,21 +85,56 @@ async fn a_pruned_node_serves_an_agent_that_has_lost_its_file() {
 }
 
 #[tokio::test]
-async fn a_claim_that_pools_have_dropped_goes_out_in_new_bytes_at_every_block() {
+async fn a_claim_that_the_pool_lacks_goes_out_in_new_bytes_with_no_new_block() {
     let pair = Pair::start().await;
     let deal = pair.begin().await;
     pair.tick_until_pooled(RIGHT, 2).await;
     let (node, proxy) = (&pair.chains[LEFT].node, &pair.chains[LEFT].proxies[BOB]);
     proxy.ways().withholds = true;
-    let sent_thrice = async || {
-        pair.tick().await;
-        let mut sent = proxy.ways().withheld.clone();
-        sent.dedup();
-        (sent.len() >= 3).then_some(sent)
-    };
-    let sent = eventually("three sendings", sent_thrice).await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    let sent = eventually("three sendings", async || proxy.ways().withheld.get(..3).map(<[_]>::to_vec)).await;
     let id_of = |digits: &String| deserialize_hex::<Transaction>(digits).unwrap().compute_txid();
-    assert!(sent.iter().all(|digits| id_of(digits) == id_of(&sent[0])));
+    assert!(
+        sent.iter().all(|digits| id_of(digits) == id_of(&sent[0]))
+            && sent[0] != sent[1]
+            && sent[1] != sent[2]
+    );
     node.mine_only(&sent[2..3]).await.unwrap();
     assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_swap_needs_no_side_query() {
+    let pair = Pair::start().await;
+    let deal = pair.begin().await;
+    for proxy in pair.chains.iter().flat_map(|chain| &chain.proxies) {
+        proxy.ways().broken = &[
+            "gettxspendingprevout",
+            "gettxout",
+            "getrawmempool",
+            "getrawtransaction",
+            "estimatesmartfee",
+            "getnetworkinfo",
+        ];
+    }
+    assert_eq!(pair.finish(&deal).await, SWAPPED);
+}
+
+#[tokio::test]
+async fn a_secret_in_the_pool_is_used_while_no_block_can_be_read() {
+    let mut pair = Pair::start().await;
+    pair.begin().await;
+    pair.tick_until_pooled(RIGHT, 2).await;
+    pair.kill(ALICE).await;
+    pair.tick().await;
+    pair.tick().await;
+    pair.chains[RIGHT].proxies[BOB].ways().broken = &["getblock", "gettxspendingprevout"];
+    pair.run(ALICE).await;
+    for chain in &pair.chains {
+        chain.node.pass(1800).await.unwrap();
+        chain.node.mine_only(&[]).await.unwrap();
+    }
+    eventually("Bob's redemption", async || pair.chains[LEFT].pool(0.0).await.pop()).await;
+    pair.chains[LEFT].node.mine(1).await.unwrap();
+    assert_eq!(pair.changes().await[BOB][LEFT], 50);
 }

@@ -31,8 +31,8 @@ pub(crate) const FUNDS: Amount = Amount::from_int_btc(2);
 pub(crate) const SWAPPED: [[i64; 2]; 2] = [[-50, 30], [50, -30]];
 /// A fee rate that no transaction pays.
 pub(crate) const NEVER: f64 = f64::MAX;
-const NAMES: [&str; 2] = ["alice", "bob"];
-const CHAINS: [&str; 2] = ["left", "right"];
+pub(crate) const NAMES: [&str; 2] = ["alice", "bob"];
+pub(crate) const CHAINS: [&str; 2] = ["left", "right"];
 const BLOCK_S: u64 = 1800;
 const PATIENCE: Duration = Duration::from_secs(120);
 /// Ten blocks to a step.
@@ -62,12 +62,6 @@ impl Snapshot {
     pub(crate) fn restore(&self) {
         self.0.iter().for_each(|(content, path)| std::fs::write(path, content).unwrap());
     }
-
-    /// The same snapshot, less what the party's clients have written down.
-    pub(crate) fn without_notes(mut self) -> Self {
-        self.0.retain(|(_, path)| !path.file_name().unwrap().to_string_lossy().starts_with("bitcoin-"));
-        self
-    }
 }
 
 pub(crate) struct Pair {
@@ -93,12 +87,18 @@ pub(crate) async fn eventually<T>(what: &str, mut found: impl AsyncFnMut() -> Op
 impl Chain {
     async fn start(number: u64) -> Self {
         let node = Arc::new(Node::start(number).await.unwrap());
+        // So no search of the past reads the first blocks.
+        node.pass(100 * 24 * 3600).await.unwrap();
         let enrol = async |party: usize| node.enrol(NAMES[party], &[FUNDS / 2; 2]).await.unwrap();
         let wallets = [enrol(ALICE).await, enrol(BOB).await];
         for _ in 0..11 {
             node.pass(BLOCK_S).await.unwrap();
             node.mine(1).await.unwrap();
         }
+        Self::of(node, wallets).await
+    }
+
+    pub(crate) async fn of(node: Arc<Node>, wallets: [Wallet; 2]) -> Self {
         Self { proxies: [Proxy::start(node.clone()).await, Proxy::start(node.clone()).await], node, wallets }
     }
 
@@ -141,12 +141,17 @@ impl Chain {
 }
 
 impl Pair {
+    /// No agent runs yet.
+    pub(crate) fn of(chains: [Chain; 2], sandbox: Sandbox) -> Self {
+        let pair = Self { agents: [None, None], chains, sandbox, deal_file: DEAL.into() };
+        [ALICE, BOB].into_iter().for_each(|party| pair.configure(party, |_| ()));
+        pair
+    }
+
     pub(crate) async fn start() -> Self {
         let (left, right) = tokio::join!(Chain::start(0), Chain::start(1));
-        let sandbox = Sandbox::new(&earnest()).await.unwrap();
-        let mut pair = Self { agents: [None, None], chains: [left, right], sandbox, deal_file: DEAL.into() };
+        let mut pair = Self::of([left, right], Sandbox::new(&earnest()).await.unwrap());
         for (party, name) in NAMES.into_iter().enumerate() {
-            pair.configure(party, |_| ());
             let mut keygen = Command::new(earnest());
             keygen.args(["keygen", "--data"]).arg(pair.sandbox.path(name)).env_remove("EARNEST_PASSPHRASE");
             assert!(keygen.output().await.unwrap().status.success());
@@ -216,10 +221,15 @@ impl Pair {
 
     /// Deletes what a party's clients have written down.
     pub(crate) fn lose_notes(&self, party: usize) {
-        for chain in CHAINS {
-            let file = format!("{}/bitcoin-{}.json", NAMES[party], hex::encode(chain));
-            std::fs::remove_file(self.sandbox.path(&file)).unwrap();
-        }
+        let database = redb::Database::open(self.sandbox.path(NAMES[party]).join("deals.redb")).unwrap();
+        let write = database.begin_write().unwrap();
+        assert!(write.delete_table(redb::TableDefinition::<(), ()>::new("notes")).unwrap());
+        write.commit().unwrap();
+    }
+
+    /// Deletes a party's database, and leaves its key and its wallets.
+    pub(crate) fn lose_database(&self, party: usize) {
+        std::fs::remove_file(self.sandbox.path(NAMES[party]).join("deals.redb")).unwrap();
     }
 
     /// Every file in a party's folder, as a snapshot of its disk has them. Its agent is down.
@@ -394,7 +404,7 @@ impl Pair {
         for (party, chain) in [(ALICE, LEFT), (ALICE, RIGHT), (BOB, LEFT), (BOB, RIGHT)] {
             let change = self.change(party, chain).await;
             changes[party][chain] = -(-change).div_euclid(1_000_000);
-            assert!(changes[party][chain] * 1_000_000 - change < 200_000, "fees are above their ceiling");
+            assert!(changes[party][chain] * 1_000_000 - change < 200_000, "fees are too high");
         }
         changes
     }

@@ -18,6 +18,8 @@ pub(crate) struct Ways {
     pub(crate) first_kept: u64,
     /// In satoshis for a virtual byte.
     pub(crate) estimate: Option<u32>,
+    /// The methods that fail.
+    pub(crate) broken: &'static [&'static str],
     /// Whether the node seems to run with `blocksonly`.
     pub(crate) is_deaf: bool,
     /// What it says of its tip in place of the truth, as a node does that has started and has no peers yet.
@@ -43,6 +45,9 @@ async fn result(node: &Node, ways: &Mutex<Ways>, method: &str, params: &Value) -
         return Ok(tip);
     }
     match (method, estimate) {
+        _ if ways.lock().unwrap().broken.contains(&method) => {
+            Err(json!({ "code": -1, "message": "not now" }))
+        }
         ("sendrawtransaction", _) if ways.lock().unwrap().fails_sends => {
             ways.lock().unwrap().withheld.push(params[0].to_string());
             Err(json!({ "code": -28, "message": "Loading block index" }))
@@ -52,7 +57,9 @@ async fn result(node: &Node, ways: &Mutex<Ways>, method: &str, params: &Value) -
             ways.lock().unwrap().withheld.push(digits.into());
             Ok(json!(encode::deserialize_hex::<Transaction>(digits).unwrap().compute_txid()))
         }
-        ("getnetworkinfo", _) if ways.lock().unwrap().is_deaf => Ok(json!({ "localrelay": false })),
+        ("getnetworkinfo", _) if ways.lock().unwrap().is_deaf => {
+            Ok(json!({ "localrelay": false, "version": 290000 }))
+        }
         ("estimatesmartfee", Some(rate)) => Ok(json!({ "feerate": f64::from(rate) / 1e5 })),
         ("getblock", _)
             if forward("getblockheader", json!([params[0]])).await?["height"].as_u64() < Some(first_kept) =>

@@ -101,7 +101,7 @@ async fn a_timeout_that_is_dressed_as_an_escrow_does_not_displace_the_real_one()
     let witness = Witness::from_slice(&[open]);
     fake.input.push(TxIn { previous_output: OutPoint::new(decoy, 1), witness, ..TxIn::default() });
     fake.output[0] = leg.output(0).unwrap().clone();
-    let key = pair.chains[LEFT].wallets[BOB].keys.key_in(deal.id()).unwrap();
+    let key = pair.chains[LEFT].wallets[BOB].keys.key_in(&deal, 0).unwrap().1.secret;
     leg.sign_claim(&mut fake, timeout, None, &key).unwrap();
     pair.tick_with([vec![encode::serialize_hex(&fake)], Vec::new()]).await;
     assert_eq!(pair.finish(&deal).await[ALICE], [1, 0]);

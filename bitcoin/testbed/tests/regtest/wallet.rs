@@ -16,7 +16,7 @@ async fn a_swap_shows_its_transactions_descriptors_and_exact_fees() {
     assert_eq!(pair.finish(&deal).await, SWAPPED);
 
     let mined = pair.chains[LEFT].node.mined_since(height).await.unwrap();
-    assert!(mined.iter().map(bitcoin::Transaction::vsize).sum::<usize>() <= 560);
+    assert!(mined.iter().map(bitcoin::Transaction::vsize).sum::<usize>() <= 660);
     for party in [ALICE, BOB] {
         let shown = pair.command(party, &format!("deal show {}", deal.id())).await;
         assert!(mined.iter().all(|own| shown.contains(&own.compute_txid().to_string())), "{shown}");
@@ -88,7 +88,7 @@ async fn terms_that_bitcoin_cannot_hold_are_refused_by_name() {
     for (file, words) in [
         (sound.replace("two-party", "multi-party"), "multi-party swap"),
         (rounds.replace("delta", "premium = '2%'\npremium_rounds = 2\ndelta"), "premium round"),
-        (sound.replace("0.01", "0.0001"), "too small to pay for its own return"),
+        (sound.replace("0.01", "0.00005"), "too small to pay for its own return"),
         (sound.replace("0.3", "0.000003"), "too small to pay for its own return"),
         (sound.replace("5h", "1h"), "4h"),
     ] {
@@ -140,6 +140,27 @@ async fn whole_coins_show_as_reserved_and_another_wallet_is_a_fault() {
         String::from_utf8_lossy(&status.stdout).contains("not the one that signed")
             && !status.status.success()
     );
+}
+
+#[tokio::test]
+async fn raising_addresses_finds_a_coin_past_the_first_search() {
+    let mut pair = Pair::start().await;
+    pair.kill(BOB).await;
+    let chain = &pair.chains[LEFT];
+    let (script_pubkey, next) =
+        (chain.wallets[BOB].script(90).unwrap(), chain.wallets[BOB].script(91).unwrap());
+    chain.node.pay(vec![TxOut { value: Amount::from_sat(25_000_000), script_pubkey }]).await.unwrap();
+    pair.tick().await;
+    for (addresses, total) in [(50, "2"), (100, "2.25")] {
+        pair.configure(BOB, |config| config["chain"]["left"]["bitcoin"]["addresses"] = addresses.into());
+        pair.run(BOB).await;
+        let balances: Value = serde_json::from_str(&pair.command(BOB, "balance --json").await).unwrap();
+        assert_eq!(balances["balances"][LEFT]["amount"], total);
+        pair.kill(BOB).await;
+    }
+    pair.run(BOB).await;
+    let expected = Address::from_script(&next, Network::Regtest).unwrap();
+    assert_eq!(pair.command(BOB, "address left").await.trim(), expected.to_string());
 }
 
 #[tokio::test]
