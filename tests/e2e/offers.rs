@@ -186,6 +186,10 @@ async fn a_name_or_port_that_fits_nothing_is_refused() {
     let mut request = world.proposal();
     request.contacts.push(api::Contact { name: "carol".into(), ..request.contacts[0].clone() });
     assert!(world.agent(ALICE).propose(request).await.unwrap_err().message().contains("no party \"carol\""));
+    let mut request = world.proposal();
+    request.contacts[0].address = world.address(BOB, "control");
+    let refusal = world.agent(ALICE).propose(request).await.unwrap_err();
+    assert!(refusal.message().contains("that is no peer port"), "{refusal}");
     let peer_port = world.address(ALICE, "listen");
     world.user(ALICE, &format!("balance --agent {peer_port}")).fails(3, "is it the right port?");
 

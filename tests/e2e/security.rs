@@ -150,6 +150,10 @@ async fn a_deal_is_made_with_tls_on_every_connection() {
     })
     .await;
     assert_eq!(world.user(ALICE, &format!("deal watch {id} --json")).json()["outcome"], "completed");
+    // A port with a certificate still proves its agent's key to a proposer that has no `ca`.
+    let party = format!("--party bob={}@{}", world.keys[BOB], bob.replace("127.0.0.1", "localhost"));
+    let proposed = world.user(ALICE, &format!("deal propose two-party --delta 1h --json {party}")).json();
+    assert_eq!(proposed["arrived"], true);
     for args in [&["health", &bob][..], &["health", &bob, "--ca", "theirs.pem"]] {
         assert_eq!(earnest_in(&world.sandbox.path(""), args).code, 3, "{args:?}");
     }
