@@ -194,7 +194,7 @@ async fn signed_junk_gives_up_its_places_its_money_and_its_share_of_a_cap() {
     let large =
         small.replace("= 100", "= 10000").replace("= 50", "= 5000").replace("premium = 2", "premium = 100");
     for (keys, text, count) in
-        [(json!({}), &small, 64), (json!({}), &large, 1), (json!({ "largest_exposure": 250 }), &small, 2)]
+        [(json!({}), &small, 64), (json!({}), &large, 1), (json!({ "largest_exposure": 500 }), &small, 2)]
     {
         let mut world = world_with(policy(keys)).await;
         for stranger in 10..10 + count {

@@ -37,7 +37,18 @@ pub(crate) fn excess_without(book: &Book, deal: &Trade, gone: &[&Trade]) -> Opti
     if let Some(most) = policy.largest_exposure.filter(|&most| is_over(&book.exposure.all, None, most)) {
         return Some(format!("all deals together could lock more than the largest_exposure of {most}"));
     }
-    let most = policy.largest_exposure_per_peer?;
+    let Some(most) = policy.largest_exposure_per_peer else {
+        // Strangers get half of the cap, though one deal alone may take more.
+        let (most, mut held) = (policy.largest_exposure?, Totals::default());
+        held.add(book.exposure.with(None), 1);
+        gone.iter().for_each(|other| held.add(&Totals::of(other, other.bid), -1));
+        let is_over = book.has_stranger(deal)
+            && book.exposure.with_strangers > gone.len()
+            && exceed(policy, book, &[&held, &new, &held, &new], most);
+        return is_over.then(|| {
+            format!("the deals with strangers could lock more than half the largest_exposure of {most}")
+        });
+    };
     let name = deal.others().find_map(|party| {
         let key = &deal.agreement.keys[party];
         let name = book.config.peer_name(key);

@@ -232,3 +232,21 @@ fn premiums_that_are_locked_in_vain_must_earn_the_least_premium_too() {
         assert_eq!(verdict.is_ok(), is_signed, "{verdict:?}");
     }
 }
+
+#[test]
+fn strangers_get_half_of_the_cap_on_all_deals() {
+    // Each deal locks what is worth 101.
+    for (cap, is_peer, expected) in [(404, false, 2), (403, false, 1), (101, false, 1), (404, true, 4)] {
+        let mut book =
+            desk::book(config(&policy(&format!("largest_exposure = {cap}"), "1"), is_peer), &CHAINS, 0);
+        for start_ms in 0..5 {
+            let deal = swap(&book, &[], start_ms);
+            if caps::excess(&book, &deal).is_none() {
+                let id = deal.agreement.id();
+                book.deals.insert(id, Box::new(deal));
+                book.count_exposure(id);
+            }
+        }
+        assert_eq!(book.deals.len(), expected, "{cap} {is_peer}");
+    }
+}
