@@ -121,7 +121,8 @@ impl Services {
         let port = PeerPort::new(api.lookup.handle.clone(), crash_points);
         let port =
             peer_service_server::PeerServiceServer::new(port).max_decoding_message_size(MAX_OFFER_BYTES);
-        let trader = Trader { lookup: api.lookup.clone(), chains: api.chains.clone(), reloader };
+        let paying = api.chains.iter().map(|_| Arc::default()).collect();
+        let trader = Trader { lookup: api.lookup.clone(), chains: api.chains.clone(), paying, reloader };
         let control =
             Routes::new(agent_service_server::AgentServiceServer::with_interceptor(api, guard.clone()))
                 .add_service(trader_service_server::TraderServiceServer::with_interceptor(trader, guard));

@@ -5,6 +5,7 @@ use std::{sync::Arc, time::Duration};
 use earnest_core::{Amount, Decimal, fold_name};
 use earnest_link::{Chain, ChainError, ChainInfo, NamedChain, Stage, Sum};
 use earnest_proto::agent::v1 as api;
+use tokio::sync::{Mutex, oneshot};
 
 use crate::{
     driver::handle::Handle,
@@ -18,6 +19,18 @@ use crate::{
 
 /// The longest that the caller waits for a block to hold its payment.
 const LONGEST_WAIT: Duration = Duration::from_secs(60);
+
+/// One chain's payments are made one after another, so that each can see the last.
+pub(crate) type Turn = Arc<Mutex<()>>;
+
+struct Order {
+    payment: Payment,
+    account: Vec<u8>,
+    is_dry_run: bool,
+    again: bool,
+    /// Closed once the caller has gone.
+    caller: oneshot::Sender<()>,
+}
 
 /// The chain of this name, if it can be used.
 async fn usable_chain(handle: &Handle, chain: &str) -> Result<(Slot, ChainInfo), Refusal> {
@@ -52,7 +65,7 @@ pub(crate) async fn read(
 
 pub(crate) async fn send(
     handle: &Handle,
-    chains: &[NamedChain],
+    (chains, turns): (&[NamedChain], &[Turn]),
     request: api::SendRequest,
 ) -> Result<api::SendResponse, Refusal> {
     let api::Holding { chain, asset, amount } = request.holding.unwrap_or_default();
@@ -70,7 +83,7 @@ pub(crate) async fn send(
     if account == info.account {
         return Err(Refusal::bad("that is this agent's own account"));
     }
-    let (asset, again) = (payment.asset.clone(), request.again);
+    let asset = payment.asset.clone();
     let holding = |amount: Amount| {
         Some(api::Holding {
             chain: name.clone(),
@@ -78,22 +91,6 @@ pub(crate) async fn send(
             amount: amount.decimal(asset.decimals).to_string(),
         })
     };
-    let unavailable = |why: ChainError| Refusal::ChainUnavailable {
-        chain: name.clone(),
-        why: format!("{why}; nothing was paid"),
-    };
-    let is_same = |own: &earnest_link::Payment| {
-        (&own.stage, &own.to, &own.asset, Some(own.amount))
-            == (&Stage::Waiting, &account, &asset.symbol, payment.amount)
-    };
-    if let Some(same) =
-        client.payments().await.map_err(unavailable)?.into_iter().find(is_same).filter(|_| !again)
-    {
-        return Err(Refusal::bad(format!(
-            "the same payment still waits for a block, in transaction {}; to pay a second time, add --again",
-            hex::encode(same.transaction)
-        )));
-    }
     let mut response = api::SendResponse {
         account: client.account_text(&account),
         known_as: peers()
@@ -103,8 +100,10 @@ pub(crate) async fn send(
         ..api::SendResponse::default()
     };
     // As a task, so that a caller that hangs up cannot leave the money set aside.
+    let (caller, _stays) = oneshot::channel();
+    let order = Order { payment, account, is_dry_run: request.dry_run, again: request.again, caller };
     let paying =
-        pay(handle.clone(), (name.clone(), client.clone()), payment, (!request.dry_run).then_some(account));
+        pay(handle.clone(), (name.clone(), client.clone()), turns[order.payment.slot.0].clone(), order);
     let (amount, sent) = tokio::spawn(paying).await.map_err(|_| Refusal::MayHavePaid)??;
     let Some(mut sent) = sent else { return Ok(api::SendResponse { holding: holding(amount), ..response }) };
     let following = async {
@@ -135,14 +134,28 @@ pub(crate) fn stage_name(stage: &Stage) -> &'static str {
     }
 }
 
-/// Keeps the money set aside until the chain's client has the payment, and counts it itself. With no account, nothing
-/// is sent.
+/// Keeps the money set aside until the chain's client has the payment, and counts it itself.
 async fn pay(
     handle: Handle,
     (name, chain): (String, Arc<dyn Chain>),
-    payment: Payment,
-    account: Option<Vec<u8>>,
+    turn: Turn,
+    Order { payment, account, is_dry_run, again, caller }: Order,
 ) -> Result<(Amount, Option<earnest_link::Payment>), Refusal> {
+    let _turn = turn.lock().await;
+    let unpaid = |error| match error {
+        ChainError::Refused(why) => Refusal::bad(format!("nothing was paid: {why}")),
+        other => Refusal::ChainUnavailable { chain: name.clone(), why: format!("{other}; nothing was paid") },
+    };
+    let is_same = |own: &earnest_link::Payment| {
+        (&own.stage, &own.to, &own.asset, Some(own.amount))
+            == (&Stage::Waiting, &account, &payment.asset.symbol, payment.amount)
+    };
+    if let Some(same) = chain.payments().await.map_err(unpaid)?.into_iter().find(is_same).filter(|_| !again) {
+        return Err(Refusal::bad(format!(
+            "the same payment still waits for a block, in transaction {}; to pay a second time, add --again",
+            hex::encode(same.transaction)
+        )));
+    }
     // At a start, the search for forgotten deals comes first.
     handle.ask(Request::Diagnose).await?;
     let Reply::SetAside(amount) = handle.ask(Request::SetAside(payment.clone())).await? else {
@@ -151,14 +164,13 @@ async fn pay(
     let sum = payment.amount.map_or(Sum::LessFee(amount), Sum::Exactly);
     let payment = Payment { amount: Some(amount), ..payment };
     let paying = async {
-        let Some(account) = account else { return Ok(None) };
+        if is_dry_run || caller.is_closed() {
+            return Ok(None);
+        }
         chain.pay(&account, &payment.asset.symbol, sum).await.map(Some)
     };
     let outcome = handle.shutdown.run_until_cancelled(paying).await.ok_or(Refusal::MayHavePaid)?;
     // An agent that is stopping has nothing set aside any more.
     let _ = handle.ask(Request::Release(payment.clone(), matches!(outcome, Ok(Some(_))))).await;
-    outcome.map(|sent| (amount, sent)).map_err(|error| match error {
-        ChainError::Refused(why) => Refusal::bad(format!("nothing was paid: {why}")),
-        other => Refusal::ChainUnavailable { chain: name, why: format!("{other}; nothing was paid") },
-    })
+    outcome.map(|sent| (amount, sent)).map_err(unpaid)
 }

@@ -33,6 +33,7 @@ type Answer<T> = Result<Response<T>, Status>;
 pub(crate) struct Trader {
     pub(crate) lookup: Lookup,
     pub(crate) chains: Vec<NamedChain>,
+    pub(crate) paying: Vec<payment::Turn>,
     pub(crate) reloader: Reloader,
 }
 
@@ -125,7 +126,9 @@ impl TraderService for Trader {
     }
 
     async fn send(&self, request: Request<api::SendRequest>) -> Answer<api::SendResponse> {
-        Ok(Response::new(payment::send(&self.lookup.handle, &self.chains, request.into_inner()).await?))
+        Ok(Response::new(
+            payment::send(&self.lookup.handle, (&self.chains, &self.paying), request.into_inner()).await?,
+        ))
     }
 
     async fn reload(&self, _: Request<api::ReloadRequest>) -> Answer<api::ReloadResponse> {

@@ -5,7 +5,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 
-use earnest_core::{Amount, DealId, secp, sha256};
+use earnest_core::{Action, Amount, DealId, secp, sha256};
 use earnest_link::{Contract, Event, Replayed, Tracked};
 use earnest_proto::agent::v1::Phase;
 
@@ -58,9 +58,9 @@ pub(crate) struct Book {
     pub(crate) is_draining: bool,
     /// How many deals hold this key's money and are not in the book, because their terms are lost.
     pub(crate) strays: usize,
-    /// Whether a chain is being searched for such deals, and a chain whose search has failed or is much needed.
+    /// Whether a chain is being searched for such deals, and the chains whose search has failed or is much needed.
     pub(crate) is_surveying: bool,
-    pub(crate) unsurveyed: Option<Slot>,
+    pub(crate) unsurveyed: Vec<Slot>,
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
     pub(crate) missed_deadlines: u64,
@@ -92,7 +92,7 @@ impl Book {
             is_draining: false,
             strays: 0,
             is_surveying: false,
-            unsurveyed: None,
+            unsurveyed: Vec::new(),
             unsent: 0,
             missed_deadlines: 0,
             unaffordable: BTreeMap::new(),
@@ -218,11 +218,16 @@ impl Book {
 
     /// Refuses to promise money while deals that are not in the book may need it.
     pub(crate) fn check_recovered(&self) -> Result<(), Refusal> {
-        match self.unsurveyed {
+        match self.unsurveyed.first().copied() {
             Some(_) if !self.damaged.is_empty() => Err(Refusal::Unrecovered),
             Some(slot) => Err(self.chains[slot].unavailable("it could not be searched for this key's deals")),
             None => Ok(()),
         }
+    }
+
+    /// The same for a payment. A chain that can never be searched must not hold the user's money on all the others.
+    pub(crate) fn check_searched(&self, slot: Slot) -> Result<(), Refusal> {
+        if self.unsurveyed.contains(&slot) { self.check_recovered() } else { Ok(()) }
     }
 
     /// A deal's claim on the agent's time. A call to a chain that takes few at once counts for more.
@@ -277,6 +282,9 @@ impl Book {
     pub(crate) fn release(&mut self, id: DealId) {
         let Some(deal) = self.deals.get_mut(&id) else { return };
         funds::release_all(deal, &mut self.chains);
+        if !deal.has_signed() {
+            deal.fee_reserves.clear();
+        }
         self.exposure.release(deal);
         deal.load.take().into_iter().for_each(|load| self.workload.remove(load));
         self.awaiting_deposit.remove(&id);
@@ -400,6 +408,9 @@ impl Book {
         let key = deal.agreement.hashlocks.iter().position(|hashlock| *hashlock == sha256(&secret));
         if let Some(key) = key.filter(|&key| !deal.overheard.contains(&(key, secret))) {
             deal.overheard.push((key, secret));
+            if deal.agreement.rules.key_owners()[key] == deal.me {
+                deal.sent_out.add(Action::Reveal { key });
+            }
             self.touch(id);
         }
     }

@@ -6,7 +6,7 @@ use std::{
     sync::Arc,
 };
 
-use earnest_core::{Clock, DealId, Step, fold_name};
+use earnest_core::{Clock, ContractId, DealId, Step, fold_name};
 use earnest_link::{ChainError, ChainInfo, ChainRules, Fees, Habits, Head, KnownAsset};
 
 use super::{outbox::Outbox, purse::Purse, streak::Streak};
@@ -34,6 +34,8 @@ pub(crate) struct ChainState {
     pub(crate) error: Option<ChainError>,
     /// The deals with a claim that bids less than it should, for want of money.
     pub(crate) underfunded: Vec<DealId>,
+    /// The contracts that the agent's own lock can no longer reach.
+    pub(crate) voided: BTreeSet<(DealId, ContractId)>,
     /// How its node has taken calls, and requests for the time.
     pub(crate) sends: Streak,
     pub(crate) questions: Streak,
@@ -63,6 +65,7 @@ impl ChainState {
             head: None,
             error: None,
             underfunded: Vec::new(),
+            voided: BTreeSet::new(),
             sends: Streak::default(),
             questions: Streak::default(),
             may_forget: false,

@@ -13,7 +13,7 @@ use earnest_proto::agent::v1::Phase;
 use super::{
     book::Book,
     chains::Slot,
-    fees,
+    fees::{self, Commitment},
     messages::{Purpose, Question, Task},
     outbox::{Gate, Lane, Queued},
     play::Round,
@@ -228,7 +228,8 @@ fn submit(book: &mut Book, slot: Slot, lane: Lane, calls: Vec<Queued>) {
             let is_overheard = deal.overheard.iter().any(|&(key, _)| action == Action::Reveal { key });
             is_overheard || deal.delivered.contains(&action) || unconfirmed::is_shown(deal, action)
         };
-        Outgoing { is_disclosed: deal.is_some_and(|deal| is_out(deal)), ..call }
+        let set_aside = deal.map_or(Amount::ZERO, |deal| fees::set_aside(deal, &book.chains, slot, action));
+        Outgoing { is_disclosed: deal.is_some_and(|deal| is_out(deal)), set_aside, ..call }
     };
     let calls = calls.into_iter().map(leaving).collect();
     book.ask(slot, Task::Send { lane, calls, then_crash });
@@ -239,14 +240,20 @@ fn finish(book: &mut Book, slot: Slot, mut check: TimeCheck) {
     let (mut calls, mut saves) = (std::mem::take(&mut check.calls), Vec::new());
     calls.retain(|queued| {
         let (id, action) = (queued.call.contract.agreement.id(), queued.call.call.action);
-        let live = book.deals.get(&id).filter(|deal| deal.phase == Phase::Active);
+        // What the call answers may have been undone since it was chosen.
+        let live = book.deals.get(&id).filter(|deal| deal.phase == Phase::Active && deal.reorgs == queued.reorgs);
         let verdict = live.map_or(Verdict::Drop, |deal| judge(book, deal, slot, queued, &check));
         let goes = matches!(verdict, Verdict::Send);
         match verdict {
             Verdict::Unaffordable(dear) if book.unaffordable.insert(id, dear).is_none() => {
                 tracing::warn!(deal = %id, chain = book.chains[dear].name, "holding back a call, since a claim could not pay its fees");
             }
-            Verdict::Send => drop(book.unaffordable.remove(&id)),
+            Verdict::Send => {
+                book.unaffordable.remove(&id);
+                if let Some((commitment, deal)) = book.deals.get_mut(&id).and_then(|deal| Some((commitment(deal, queued)?, deal))) {
+                    commitment.reserve(deal, &mut book.chains);
+                }
+            }
             _ => {}
         }
         let deal = book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Active);
@@ -279,13 +286,22 @@ fn finish(book: &mut Book, slot: Slot, mut check: TimeCheck) {
     }
 }
 
+/// What a call newly commits the agent to, if anything.
+fn commitment(deal: &Trade, queued: &Queued) -> Option<Commitment> {
+    let (action, mut with_this) = (queued.call.call.action, deal.sent_out);
+    with_this.add(action);
+    match queued.gate {
+        Gate::Lock => Some(Commitment::Lock(queued.call.contract.id)),
+        Gate::Disclosure if with_this != deal.sent_out => Some(Commitment::Disclosure(action)),
+        _ => None,
+    }
+}
+
 fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeCheck) -> Verdict {
     let (action, deadline_ms) = (queued.call.call.action, queued.call.deadline_ms);
     let timings = deal.timings(&book.chains, book.now_ms);
     let told = deal.slots().filter_map(|slot| check.latest_ms.get(&slot).copied());
     let present_ms = told.fold(deal.present_ms(&book.chains, book.now_ms), u64::max);
-    let mut with_this = deal.sent_out;
-    with_this.add(action);
     let is_sound = |slot| check.answered.contains(&slot);
     let lands_in_time = |slot| {
         is_sound(slot) && present_ms.saturating_add(book.chains[slot].inclusion_bound_ms()) <= deadline_ms
@@ -297,7 +313,7 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
             let wait_ms = if is_soft { book.chains[slot].inclusion_bound_ms() } else { 1 };
             deal.slots().all(is_sound) && present_ms.saturating_add(wait_ms) <= deadline_ms
         }
-        Gate::Disclosure if with_this != deal.sent_out => {
+        Gate::Disclosure if commitment(deal, queued).is_some() => {
             // It must reach every contract that it is bound for, or it is given away for less than its price.
             let bound_for = || deal.in_flight.iter().filter(|flight| flight.action == action);
             if bound_for().any(|flight| deal.timing_of(flight.contract, &timings).reach.is_none()) {
@@ -315,11 +331,11 @@ fn judge(book: &Book, deal: &Trade, slot: Slot, queued: &Queued, check: &TimeChe
         Gate::Repeat => check.latest_ms.get(&slot).is_some_and(|&time_ms| time_ms < deadline_ms),
         Gate::Disclosure | Gate::Open => true,
     };
-    let locking = (queued.gate == Gate::Lock).then_some(queued.call.contract.id);
-    let commits = locking.is_some() || (queued.gate == Gate::Disclosure && with_this != deal.sent_out);
-    // A first disclosure needs only the chains that it is bound for to answer, and commits the agent on no other.
-    let coins = |slot| check.coins.get(&slot).copied().unwrap_or(Amount::MAX);
-    match (may_go && commits).then(|| fees::unaffordable(deal, &book.chains, locking, coins)).flatten() {
+    let coins = |slot| check.coins.get(&slot).copied().unwrap_or_default();
+    match commitment(deal, queued)
+        .filter(|_| may_go)
+        .and_then(|new| new.unaffordable(deal, &book.chains, coins))
+    {
         Some(dear) => Verdict::Unaffordable(dear),
         None if may_go => Verdict::Send,
         None => Verdict::Postpone,

@@ -8,7 +8,8 @@ use earnest_link::{
 
 use super::{
     chains::{Chains, Slot},
-    trade::Trade,
+    funds,
+    trade::{Reservation, Trade},
 };
 
 /// Terms give no token's price, but a premium is commonly this share of what it covers.
@@ -112,8 +113,18 @@ impl Charge {
         times(self.fees.cost(self.work.most, self.work.calls), SAFETY_HEADROOM)
     }
 
-    pub(crate) fn reserve(&self) -> Amount {
-        self.fees.reserve(self.work)
+    /// What was set aside when the deal was signed, or else what would be now.
+    pub(crate) fn reserve(&self, deal: &Trade) -> Amount {
+        deal.fee_reserves.get(&self.contract).copied().unwrap_or_else(|| self.fees.reserve(self.work))
+    }
+
+    fn claim_with_headroom(&self) -> Amount {
+        times(self.fees.cost(self.work.claim, 1), SAFETY_HEADROOM)
+    }
+
+    /// What the account must hold for the contract's claim, if anything.
+    fn needed_for_claim(&self, deal: &Trade) -> Option<Amount> {
+        (!self.work.claim_pays_itself && self.claimed(deal).is_some()).then(|| self.claim_with_headroom())
     }
 
     /// All the premiums that the agent puts in, which a lock that fails can cost it.
@@ -140,39 +151,87 @@ pub(crate) fn charges<'a>(deal: &'a Trade, chains: &'a Chains) -> impl Iterator<
     })
 }
 
-/// The coin on a chain that one deal's fees must leave: all stakes that are still to be locked, and of the other deals'
-/// reserves as much as they need to lock or reveal.
-pub(crate) fn set_aside(deal: &Trade, chains: &Chains, slot: Slot) -> Amount {
+/// The part of a reserve that other deals may not use up.
+fn kept(reserve: u128) -> u128 {
+    reserve / RESERVE_HEADROOM * SAFETY_HEADROOM
+}
+
+/// What a deal has reserved for fees on a chain, and what all the others have.
+fn reserves(deal: &Trade, chains: &Chains, slot: Slot) -> (u128, u128) {
+    let own = deal.reservations.iter().filter(|held| held.slot == slot).map(Reservation::for_fees);
+    let own = own.fold(0, u128::saturating_add);
+    (own, chains[slot].purse.for_fees.saturating_sub(own))
+}
+
+/// The coin that a call must leave in the account. A lock leaves what every deal needs to take its money out. A claim
+/// saves more than any lock that is still to be made, so it leaves only what other claims need, and keeps its own
+/// share however little there is.
+pub(crate) fn set_aside(deal: &Trade, chains: &Chains, slot: Slot, action: Action) -> Amount {
     let Some(coin) = chains[slot].coin().filter(|_| chains[slot].fees().is_some()) else {
         return Amount::ZERO;
     };
-    let own = deal.reservations.iter().filter(|held| held.slot == slot);
-    let (purse, own) = (&chains[slot].purse, own.map(|held| held.for_fees()).fold(0, u128::saturating_add));
-    let stakes = purse.reserved(&coin.symbol).units().saturating_sub(purse.for_fees);
-    let others = purse.for_fees.saturating_sub(own) / RESERVE_HEADROOM * SAFETY_HEADROOM;
-    Amount::new(stakes.saturating_add(others)).unwrap_or(Amount::MAX)
+    let ((own, others), balance) = (reserves(deal, chains, slot), chains[slot].purse.balance(&coin.symbol));
+    let others_share = balance.units() as f64 * others as f64 / own.saturating_add(others).max(1) as f64;
+    let left = match action.funds() {
+        Some(_) => kept(own.saturating_add(others)),
+        None => kept(others).min(others_share as u128),
+    };
+    Amount::new(left).unwrap_or(Amount::MAX)
 }
 
-/// The first chain on which the agent could not pay for its claims with room to spare, out of half of what they take
-/// and out of the `coins` that it has there. `locking` is a contract whose lock is still to be paid for.
-pub(crate) fn unaffordable(
-    deal: &Trade,
-    chains: &Chains,
-    locking: Option<ContractId>,
-    coins: impl Fn(Slot) -> Amount,
-) -> Option<Slot> {
-    let mut needs: Vec<(Slot, Amount)> = Vec::new();
-    for charge in charges(deal, chains) {
-        let claim = times(charge.fees.cost(charge.work.claim, 1), SAFETY_HEADROOM);
-        let claimed = charge.claimed(deal);
-        if claimed.is_some_and(|worth| times(claim, 2) > worth) {
-            return Some(charge.slot);
-        } else if !charge.work.claim_pays_itself {
-            needs.extend(claimed.map(|_| (charge.slot, claim)));
-            needs.extend((locking == Some(charge.contract)).then(|| (charge.slot, charge.usual())));
+/// What a call would commit the agent to.
+#[derive(Clone, Copy)]
+pub(crate) enum Commitment {
+    /// Signing: to the claims in all its contracts.
+    Deal,
+    /// The same, and to paying for a lock in this one.
+    Lock(ContractId),
+    /// A first disclosure: to the claims in the contracts that it is bound for.
+    Disclosure(Action),
+}
+
+impl Commitment {
+    fn charges<'a>(self, deal: &'a Trade, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
+        charges(deal, chains).filter(move |charge| match self {
+            Self::Disclosure(action) => deal
+                .in_flight
+                .iter()
+                .any(|flight| (flight.contract, flight.action) == (charge.contract, action)),
+            Self::Deal | Self::Lock(_) => true,
+        })
+    }
+
+    /// The first chain on which the agent could not pay for it with room to spare, out of half of what each claim
+    /// takes and out of the `coins` that it has there.
+    pub(crate) fn unaffordable(
+        self,
+        deal: &Trade,
+        chains: &Chains,
+        coins: impl Fn(Slot) -> Amount,
+    ) -> Option<Slot> {
+        let mut needs: Vec<(Slot, Amount)> = Vec::new();
+        for charge in self.charges(deal, chains) {
+            if charge.claimed(deal).is_some_and(|worth| times(charge.claim_with_headroom(), 2) > worth) {
+                return Some(charge.slot);
+            }
+            let is_locking = matches!(self, Self::Lock(contract) if contract == charge.contract);
+            needs.extend(
+                (is_locking && !charge.work.claim_pays_itself).then(|| (charge.slot, charge.usual())),
+            );
+            needs.extend(charge.needed_for_claim(deal).map(|need| (charge.slot, need)));
+        }
+        let is_short = |&slot: &Slot| {
+            let own = total(needs.iter().filter(|(own, _)| *own == slot).map(|(_, need)| *need));
+            own.units().saturating_add(kept(reserves(deal, chains, slot).1)) > coins(slot).units()
+        };
+        needs.iter().map(|(slot, _)| *slot).find(is_short)
+    }
+
+    /// Now that it is made, keeps other deals and payments from the coin that it counted on.
+    pub(crate) fn reserve(self, deal: &mut Trade, chains: &mut Chains) {
+        let need = |charge: Charge| Some((charge.contract, charge.needed_for_claim(deal)?));
+        for (contract, need) in self.charges(deal, chains).filter_map(need).collect::<Vec<_>>() {
+            funds::raise_fee_reserve(deal, chains, contract, times(need, RESERVE_HEADROOM / SAFETY_HEADROOM));
         }
     }
-    let on = |slot: Slot| needs.iter().filter(move |(own, _)| *own == slot).map(|(_, need)| *need);
-    let is_short = |&slot: &Slot| total(on(slot).chain([set_aside(deal, chains, slot)])) > coins(slot);
-    needs.iter().map(|(slot, _)| *slot).find(is_short)
 }

@@ -21,7 +21,8 @@ fn currency<'a>(deal: &'a Trade, reservation: &Reservation) -> (&'a str, u8) {
 fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
     let rules = &deal.agreement.rules;
     let slot = |contract| deal.link_of(contract).filter(|link| link.is_synced).map(|link| link.slot);
-    let fees = fees::charges(deal, chains).map(|charge| (charge.contract, Action::Settle, charge.reserve()));
+    let fees =
+        fees::charges(deal, chains).map(|charge| (charge.contract, Action::Settle, charge.reserve(deal)));
     let held: BTreeSet<_> = deal.reservations.iter().map(|held| (held.contract, held.action)).collect();
     let is_new = |&(contract, action, _): &(ContractId, Action, Amount)| {
         !deal.history.states()[contract].has(action) && !held.contains(&(contract, action))
@@ -109,8 +110,22 @@ fn hold(deal: &mut Trade, wanted: Vec<Reservation>, chains: &mut Chains) {
         purse.reserve(currency(deal, one).0, one.amount);
         purse.for_fees = purse.for_fees.saturating_add(one.for_fees());
     }
+    deal.fee_reserves
+        .extend(wanted.iter().filter(|one| one.for_fees() > 0).map(|one| (one.contract, one.amount)));
     deal.reservations.reserve_exact(wanted.len());
     deal.reservations.extend(wanted);
+}
+
+/// Makes a contract's reserve for fees at least so much.
+pub(crate) fn raise_fee_reserve(deal: &mut Trade, chains: &mut Chains, contract: ContractId, amount: Amount) {
+    let is_less = |one: &mut Reservation| {
+        (one.contract, one.action) == (contract, Action::Settle) && one.amount < amount
+    };
+    let Some(old) = deal.reservations.extract_if(.., is_less).next() else { return };
+    let purse = &mut chains[old.slot].purse;
+    purse.release(currency(deal, &old).0, old.amount, Amount::ZERO);
+    purse.for_fees = purse.for_fees.saturating_sub(old.for_fees());
+    hold(deal, vec![Reservation { amount, ..old }], chains);
 }
 
 /// Frees the reservations whose calls have landed.

@@ -58,7 +58,7 @@ pub(crate) fn chain_fault(book: &Book, slot: Slot) -> Option<String> {
 /// Each way in which the agent is not doing its job, with its remedy.
 pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
     let mut faults = Vec::new();
-    if let Some(deals) = some_deals(book.damaged.iter().map(id_in)).filter(|_| book.unsurveyed.is_some()) {
+    if let Some(deals) = some_deals(book.damaged.iter().map(id_in)).filter(|_| !book.unsurveyed.is_empty()) {
         faults.push(format!(
             "the stored record is damaged for {deals}, and not every chain has been searched for it"
         ));
@@ -88,7 +88,7 @@ pub(crate) fn faults(book: &Book, survey: &Survey) -> Vec<String> {
         if let Some((deals, coin)) = some_deals(held_back.chain(underfunded)).zip(chain.coin()) {
             let (name, coin) = (&chain.name, &coin.symbol);
             faults.push(format!(
-                "fees on {name} are more than the agent can pay in {deals}; give it more {coin} there"
+                "fees on {name} are more than the agent can pay in {deals}; give it more {coin} there, unless they are near what the deal is worth"
             ));
         }
     }

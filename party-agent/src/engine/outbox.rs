@@ -28,6 +28,8 @@ pub(crate) struct Queued {
     pub(crate) call: Outgoing,
     pub(crate) gate: Gate,
     pub(crate) then_crash: bool,
+    /// The deal's count of reorgs when the call was chosen.
+    pub(crate) reorgs: u32,
 }
 
 #[derive(Default)]

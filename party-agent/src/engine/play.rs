@@ -64,7 +64,7 @@ pub(crate) fn may_have_lock_under_way(deal: &Trade, chains: &Chains, timings: &[
     }
     let is_unsure = |slot| chains[slot].next_ms() < chains[slot].earlier_sends_land_ms();
     // On a soft chain it may be mined however late.
-    let is_soft_and_open = |contract: &ContractId| deal.may_yet_be_locked(*contract);
+    let is_soft_and_open = |contract: &ContractId| deal.may_yet_be_locked(chains, *contract);
     let in_step_one: Vec<Timing> = timings.iter().map(|&timing| Timing { closed: 0, ..timing }).collect();
     (deal.slots().any(is_unsure) && deal.would_lock(timings))
         || deal.locks_wanted(&in_step_one).iter().any(is_soft_and_open)
@@ -86,7 +86,7 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
             return book.set_phase(id, Phase::Active);
         }
         (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return book.set_phase(id, phase),
-        (Phase::Active, _) if deal.is_over(&timings) => {
+        (Phase::Active, _) if deal.is_over(chains, &timings) => {
             if (0..deal.history.states().len()).any(|contract| deal.is_left_to_other(contract, &timings)) {
                 deal.problem =
                     "the other party has not collected what fell to it; nothing there is yours".into();
@@ -278,15 +278,15 @@ fn launch(
     let call = Outgoing {
         deadline_ms: if is_late { u64::MAX } else { agreement.clock().end_of(duty.deadline) },
         is_open: deal.history.accepted(contract) > 0,
-        // Known only as it leaves.
+        // These two are known only as it leaves.
         is_disclosed: false,
+        set_aside: Amount::ZERO,
         saves: fees::saves(deal, chains, contract, action),
-        set_aside: fees::set_aside(deal, chains, slot),
         contract: Contract { agreement, id: contract },
         call: chosen.duty.call,
         proof,
     };
-    Some((slot, Queued { call, gate, then_crash: chosen.then_crash }))
+    Some((slot, Queued { call, gate, then_crash: chosen.then_crash, reorgs: deal.reorgs }))
 }
 
 fn gate(deal: &Trade, chosen: &Move) -> Gate {

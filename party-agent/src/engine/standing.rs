@@ -14,11 +14,9 @@ pub(crate) fn hear(book: &mut Book, slot: Slot, standing: Standing) {
     if let Some(info) = &mut chain.info {
         info.fees = standing.fees.or(info.fees);
     }
-    for (id, contract) in standing.voided {
-        if let Some(deal) = book.deals.get_mut(&id).filter(|deal| !deal.voided.contains(contract)) {
-            deal.voided = deal.voided.with(contract);
-            book.touch(id);
-        }
+    let before = std::mem::replace(&mut chain.voided, standing.voided.into_iter().collect());
+    for (id, _) in before.symmetric_difference(&chain.voided).copied().collect::<Vec<_>>() {
+        book.touch(id);
     }
     standing.reorged.into_iter().for_each(|id| read_again(book, slot, id));
 }
@@ -34,6 +32,7 @@ fn read_again(book: &mut Book, slot: Slot, id: DealId) {
     tracing::error!(deal = %id, chain, "a reorg has undone a confirmed call");
     deal.problem =
         format!("a reorg on {chain} undid a confirmed call; the agent plays on from the chain as it now is");
+    deal.reorgs = deal.reorgs.wrapping_add(1);
     deal.has_chosen_lock |= deal.has_played();
     let fresh = History::new(deal.agreement.rules.clone(), deal.agreement.start_ms);
     let mut secrets = Vec::new();

@@ -202,7 +202,13 @@ impl Strays {
 
     /// Asks the chains whose turn has come.
     pub(crate) fn go_on(&mut self, book: &mut Book, is_reachable: fn(&Book, Slot) -> bool) {
-        for id in self.watches.keys().copied().filter(|&id| book.is_playing(id)).collect::<Vec<_>>() {
+        for id in self
+            .watches
+            .keys()
+            .copied()
+            .filter(|id| book.is_playing(*id) || !self.sightings.contains_key(id))
+            .collect::<Vec<_>>()
+        {
             self.drop_watch(book, id);
         }
         for (&id, watches) in &mut self.watches {
@@ -242,7 +248,12 @@ impl Strays {
         watch.lacks_terms |= lacks_terms;
         let before = watch.last.replace(answer.clone()).and_then(Result::ok).unwrap_or_default();
         let Ok(done) = answer else { return };
-        watch.reserve(book, slot, done.holds_money);
+        // Anyone can make up deals that share a short id.
+        watch.reserve(
+            book,
+            slot,
+            done.holds_money && self.sightings.get(&id).is_some_and(|own| own.has_played),
+        );
         for line in done.report.iter().filter(|line| !before.report.contains(line)) {
             tracing::info!(deal = %id, chain = book.chains[slot].name, "{line}");
         }
@@ -280,7 +291,10 @@ impl Watch {
         let work =
             Work { most: fees.payment_units.saturating_mul(PAYMENTS_WORTH), calls: 2, ..Work::default() };
         chain.purse.release(&coin, self.reserved, Amount::ZERO);
-        self.reserved = if is_needed { fees.reserve(work) } else { Amount::ZERO };
+        let before =
+            std::mem::replace(&mut self.reserved, if is_needed { fees.reserve(work) } else { Amount::ZERO });
         chain.purse.reserve(&coin, self.reserved);
+        chain.purse.for_fees =
+            chain.purse.for_fees.saturating_sub(before.units()).saturating_add(self.reserved.units());
     }
 }

@@ -38,8 +38,10 @@ struct ChainSurvey {
     progress: Progress,
     /// Whether any try has succeeded.
     has_looked: bool,
-    /// Whether it has been asked since all that an earlier process sent has had time to land.
-    has_looked_late: bool,
+    /// Whether the next search, or the one under way, is made only because time has passed. Nothing waits for it.
+    is_routine: bool,
+    /// The chain's time when it was last asked.
+    asked_ms: u64,
     /// Why the last try failed, if it did.
     failure: Option<ChainError>,
     /// Whether the disk has the chain's identity.
@@ -54,7 +56,8 @@ impl ChainSurvey {
             after: checkpoint.and_then(|checkpoint| checkpoint.block).map(|(height, _)| height),
             progress: Progress::Wanted { from_ms: 0 },
             has_looked: false,
-            has_looked_late: false,
+            is_routine: false,
+            asked_ms: 0,
             failure: None,
             is_pinned: checkpoint.is_some(),
             unwritten: None,
@@ -102,6 +105,7 @@ impl Survey {
 
     /// Asks a chain again, as when its stream shows a lock of the agent's own in a deal that it lacks.
     pub(crate) fn repeat(&mut self, slot: Slot) {
+        self.chains[slot.0].is_routine = false;
         let progress = &mut self.chains[slot.0].progress;
         *progress = match progress {
             Progress::Asked { .. } => Progress::Asked { again: true },
@@ -131,7 +135,8 @@ impl Survey {
 
     /// Whether an answer is awaited that may add a deal to the book.
     pub(crate) fn is_asking(&self) -> bool {
-        self.is_searching() || self.strays.awaits_terms()
+        self.chains.iter().any(|chain| matches!(chain.progress, Progress::Asked { .. }) && !chain.is_routine)
+            || self.strays.awaits_terms()
     }
 
     /// Why the agent may not be looking after all its deals on a chain, if it may not.
@@ -154,14 +159,18 @@ impl Survey {
     pub(crate) fn heard_block(&mut self, book: &mut Book, slot: Slot, block: Option<(u64, [u8; 32])>) {
         let own = &mut self.chains[slot.0];
         own.unwritten = block.or(own.unwritten);
-        // A development chain's stream shows every lock of the agent's own. Others show only the tracked contracts.
-        let chain = &book.chains[slot];
-        if chain.fees().is_none() {
-            own.has_looked_late = true;
-        } else if chain.next_ms() >= chain.earlier_sends_land_ms()
-            && !std::mem::replace(&mut own.has_looked_late, true)
+        // A development chain's stream shows every lock of the agent's own. On others, one that an earlier process
+        // sent can land at any time, and must be found well within Δ.
+        let pause_ms = book.chains[slot]
+            .info
+            .as_ref()
+            .filter(|info| info.fees.is_some())
+            .map(|info| info.known.least_delta_ms / 2);
+        if own.progress == Progress::Done
+            && pause_ms
+                .is_some_and(|pause_ms| book.chains[slot].next_ms() >= own.asked_ms.saturating_add(pause_ms))
         {
-            self.repeat(slot);
+            (own.progress, own.is_routine) = (Progress::Wanted { from_ms: 0 }, true);
         }
         self.write_checkpoint(book, slot);
     }
@@ -170,7 +179,7 @@ impl Survey {
         let is_clear = self.is_complete() && self.strays.count() == 0;
         let (own, chain) = (&mut self.chains[slot.0], &book.chains[slot]);
         let Some(info) = chain.info.as_ref().filter(|_| book.disk_trouble.is_none()) else { return };
-        let block = own.unwritten.take_if(|_| is_clear && own.has_looked_late);
+        let block = own.unwritten.take_if(|_| is_clear);
         if block.is_some() || !own.is_pinned {
             own.is_pinned = true;
             let checkpoint = Checkpoint { chain_id: info.id.clone(), block };
@@ -215,7 +224,8 @@ impl Survey {
             if matches!(own.progress, Progress::Wanted { from_ms } if from_ms <= book.now_ms)
                 && is_reachable(book, slot)
             {
-                own.progress = Progress::Asked { again: false };
+                (own.progress, own.asked_ms) =
+                    (Progress::Asked { again: false }, book.chains[slot].next_ms());
                 let known: HashSet<DealId> =
                     book.deals.keys().copied().filter(|&id| book.is_playing(id)).collect();
                 book.ask(slot, Task::Survey { after: own.after, known: Arc::new(known) });
@@ -225,10 +235,11 @@ impl Survey {
         self.retire_damaged(book);
         book.strays = self.strays.count();
         book.is_surveying = self.is_asking();
-        book.unsurveyed = book.chains.slots().find(|&slot| {
+        let is_unsurveyed = |&slot: &Slot| {
             let has_failed = self.chains[slot.0].failure.is_some() && book.chains[slot].error.is_none();
             has_failed || (!book.damaged.is_empty() && !self.chains[slot.0].has_looked)
-        });
+        };
+        book.unsurveyed = book.chains.slots().filter(is_unsurveyed).collect();
         if !self.askers.is_empty()
             && !self.is_asking()
             && self.strays.has_reported(|slot| is_reachable(book, slot))

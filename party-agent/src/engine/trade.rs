@@ -48,6 +48,8 @@ pub(crate) struct Trade {
     /// `None` where the chain could not tell.
     pub(crate) fees: Vec<(usize, Option<Amount>)>,
 
+    /// What is set aside for each contract's fees. A restart in a spike must not price that anew.
+    pub(crate) fee_reserves: BTreeMap<ContractId, Amount>,
     /// By contract and height, the time of each block whose deadlines are held against another time.
     pub(crate) mined_ms: BTreeMap<(ContractId, u64), u64>,
     /// What has been settled at signing, for each contract on a chain that asks for it.
@@ -56,10 +58,10 @@ pub(crate) struct Trade {
     pub(crate) references: Vec<Reference>,
 
     // The rest is not stored.
-    /// The contracts that the agent's own lock can no longer reach.
-    pub(crate) voided: Set,
     /// The contracts whose clients have been told that the agent wants its lock there.
     pub(crate) wanted_locks: Set,
+    /// How often a reorg has had its history read again.
+    pub(crate) reorgs: u32,
     pub(crate) links: Vec<Link>,
     /// Whether one of its chains is missing from the configuration.
     pub(crate) lacks_chain: bool,
@@ -175,12 +177,13 @@ impl Trade {
             bid: None,
             problem: String::new(),
             fees: Vec::new(),
+            fee_reserves: BTreeMap::new(),
             mined_ms: BTreeMap::new(),
             preparations: Vec::new(),
             references: Vec::new(),
-            voided: Set::default(),
             wanted_locks: Set::default(),
             is_unattended: false,
+            reorgs: 0,
             links: Vec::new(),
             lacks_chain: false,
             is_resumed: false,
@@ -356,7 +359,7 @@ impl Trade {
     }
 
     /// Whether all the agent's contracts are empty for good.
-    pub(crate) fn is_over(&self, timings: &[Timing]) -> bool {
+    pub(crate) fn is_over(&self, chains: &Chains, timings: &[Timing]) -> bool {
         let rules = &self.agreement.rules;
         rules.contracts_of(self.me).iter().all(|&contract| {
             let state = &self.history.states()[contract];
@@ -366,7 +369,8 @@ impl Trade {
             } else {
                 let is_finished =
                     rules.is_finished(contract, state, self.timing_of(contract, timings).closed);
-                (is_finished || self.is_left_to_other(contract, timings)) && !self.may_yet_be_locked(contract)
+                (is_finished || self.is_left_to_other(contract, timings))
+                    && !self.may_yet_be_locked(chains, contract)
             }
         })
     }
@@ -381,15 +385,15 @@ impl Trade {
     }
 
     /// Whether a soft contract would take a lock of the agent's, and its chain has not ruled out that one is mined.
-    pub(crate) fn may_yet_be_locked(&self, contract: ContractId) -> bool {
+    pub(crate) fn may_yet_be_locked(&self, chains: &Chains, contract: ContractId) -> bool {
         let (rules, state) = (&self.agreement.rules, &self.history.states()[contract]);
         let is_open = |&(own, action, amount): &(ContractId, Action, Amount)| {
             let call = Call { action, amount, signers: Signers::none() };
             own == contract && rules.check(contract, state, 0, Some(self.me), &call).is_ok()
         };
-        self.link_of(contract).is_some_and(|link| link.is_soft)
-            && !self.voided.contains(contract)
-            && rules.stakes(self.me, None).iter().any(is_open)
+        self.link_of(contract).is_some_and(|link| {
+            link.is_soft && !chains[link.slot].voided.contains(&(self.agreement.id(), contract))
+        }) && rules.stakes(self.me, None).iter().any(is_open)
     }
 
     /// Whether a chain shows that the agent has played, which it does only once all have signed.

@@ -160,7 +160,7 @@ impl Signing {
                 Err(refusal) => self.end(id, Err(refusal)),
             },
             Spending::Payment(ticket, payment) => {
-                let set_aside = book.check_recovered().and_then(|()| {
+                let set_aside = book.check_searched(payment.slot).and_then(|()| {
                     funds::set_aside(&mut book.chains[payment.slot], &payment.asset, payment.amount)
                 });
                 book.reply(ticket, set_aside.map(Reply::SetAside));
@@ -297,7 +297,8 @@ fn unprepared(book: &mut Book, id: DealId) -> Result<Vec<(Slot, Contract)>, Refu
     let contracts = preparations::contracts(book.deal(id)?);
     if contracts.iter().any(|(slot, _)| book.chains[*slot].fees().is_some()) {
         vet(book, book.deal(id)?)?;
-        if let Some(slot) = fees::unaffordable(book.deal(id)?, &book.chains, None, |_| Amount::MAX) {
+        if let Some(slot) = fees::Commitment::Deal.unaffordable(book.deal(id)?, &book.chains, |_| Amount::MAX)
+        {
             let why = "at today's fees, taking its money out there would cost too much of it".into();
             return Err(Refusal::Unfit { chain: book.chains[slot].name.clone(), why });
         }

@@ -44,19 +44,30 @@ fn most(deal: &Trade, charge: &Charge) -> Option<Amount> {
     let held = total(assets.chain([premiums(deal, contract, 0..deal.signatures.len())]));
     let claims = times(half(held), rules.key_owners().len().max(1) as u128);
     let locks = rules.stakes(deal.me, deal.bid).iter().filter(|stake| stake.0 == contract).count();
-    let most = total([charge.reserve(), claims, times(half(charge.premiums_at_stake(deal)), locks as u128)]);
+    let most =
+        total([charge.reserve(deal), claims, times(half(charge.premiums_at_stake(deal)), locks as u128)]);
     (held < Amount::MAX && most < Amount::MAX).then_some(most)
 }
 
 /// The highest going rate at which the agent plays on in one contract, and that which its reserve alone allows.
-fn rates(deal: &Trade, charge: &Charge) -> Option<(u128, u128)> {
+fn rates(deal: &Trade, charge: &Charge) -> (u128, u128) {
     let (work, per_call) = (charge.work, charge.fees.per_call.units());
-    let rate = |fee: Amount, units: u64| {
-        (fee.units() / SAFETY_HEADROOM).saturating_sub(per_call).checked_div(units.into())
+    let rate = |fee: Amount, units: u128, calls: u128| {
+        fee.units().saturating_sub(per_call.saturating_mul(calls)).checked_div(units).unwrap_or(u128::MAX)
     };
-    let by_stake = rate(half(charge.claimed(deal)?), work.claim)?;
-    let left = charge.reserve().checked_sub(charge.usual()).unwrap_or_default();
-    Some((by_stake, if work.claim_pays_itself { by_stake } else { rate(left, work.claim)?.min(by_stake) }))
+    let (claimed, claim) = (charge.claimed(deal), u128::from(work.claim) * SAFETY_HEADROOM);
+    let by_stake = claimed.map_or(u128::MAX, |worth| rate(half(worth), claim, SAFETY_HEADROOM));
+    // A lock leaves half of the reserve, or what its claim needs if that is more.
+    let calls = u128::from(work.calls) + SAFETY_HEADROOM;
+    let by_reserve = match work.claim_pays_itself {
+        true => rate(charge.reserve(deal), work.usual.into(), work.calls.into()),
+        false => rate(charge.reserve(deal), claim + u128::from(work.usual), calls).min(rate(
+            half(charge.reserve(deal)),
+            work.usual.into(),
+            work.calls.into(),
+        )),
+    };
+    (by_stake, by_reserve.min(by_stake))
 }
 
 /// The agent's own premium in a contract, if a rival could make taking it back cost more than half of it.
@@ -82,14 +93,16 @@ pub(super) fn by_chain(snapshot: &Snapshot) -> Vec<ChainFees> {
             format!("{:#} {unit}", Amount::new(rounded).unwrap_or(Amount::MAX).decimal(decimals))
         };
         let rates = here()
-            .filter_map(|charge| rates(deal, charge))
+            .map(|charge| rates(deal, charge))
             .reduce(|one, other| (one.0.min(other.0), one.1.min(other.1)));
         let most: Option<Vec<Amount>> = here().map(|charge| most(deal, charge)).collect();
         let survives = rates.map(|(by_stake, by_reserve)| {
             let more = match most {
                 _ if by_stake == by_reserve => String::new(),
-                Some(_) => format!(", or {} with more {} free", quoted(by_stake), chain.coin),
-                None => format!(", or more with more {} free", chain.coin),
+                Some(_) if by_stake < u128::MAX => {
+                    format!(", or {} with more {} free", quoted(by_stake), chain.coin)
+                }
+                _ => format!(", or more with more {} free", chain.coin),
             };
             let going = quoted(fees.rate.units());
             format!(
@@ -100,7 +113,7 @@ pub(super) fn by_chain(snapshot: &Snapshot) -> Vec<ChainFees> {
         });
         Some(ChainFees {
             usual: coins(Some(total(here().map(Charge::usual)))),
-            reserved: coins(Some(total(here().map(Charge::reserve)))),
+            reserved: coins(Some(total(here().map(|charge| charge.reserve(deal))))),
             most: coins(most.map(total)),
             survives,
         })

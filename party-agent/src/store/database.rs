@@ -64,6 +64,8 @@ pub(crate) struct Writer {
     noted: Vec<oneshot::Sender<()>>,
     /// All the clients' notes, which a new database must have whole.
     notes: BTreeMap<(String, String), Vec<u8>>,
+    /// The hashlocks that this process has signed for. Nothing else keeps it from signing for them again.
+    used: Vec<[u8; 32]>,
     /// Why writes are failing, while they are.
     trouble: Option<String>,
     /// Whether the reader's copy lacks some of the queue.
@@ -73,7 +75,12 @@ pub(crate) struct Writer {
 }
 
 fn load(disk: &dyn Disk) -> Result<(Stored, Database), redb::Error> {
-    guarded(|| disk.open().and_then(|database| Ok((tables::load(&database)?, database))))
+    guarded(|| {
+        let database = disk.open()?;
+        // Until a commit, the file could be opened again only by a repair, which any damage would stop.
+        tables::commit(&database, [].iter())?;
+        Ok((tables::load(&database)?, database))
+    })
 }
 
 /// Puts a new database in the place of a damaged one.
@@ -115,6 +122,7 @@ impl Writer {
             notes: stored.notes.iter().flat_map(of_chain).collect(),
             queue: Vec::new(),
             noted: Vec::new(),
+            used: Vec::new(),
             is_copy_stale: false,
             is_replaced: false,
             disk,
@@ -162,6 +170,7 @@ impl Writer {
         match guarded(|| self.disk.open()) {
             Err(error) if is_damage(&error) => {
                 self.is_replaced = true;
+                self.queue.insert(0, (Change::Use(self.used.clone()), Purpose::Nothing));
                 let notes = self.notes.iter().map(|(name, note)| (name.clone(), Some(note.clone())));
                 self.queue.retain(|(change, _)| !matches!(change, Change::Notes(_)));
                 self.push(Change::Notes(notes.collect()), Purpose::Nothing);
@@ -196,7 +205,10 @@ impl Writer {
                     news.push(Input::Disk(None));
                 }
                 news.extend(std::mem::take(&mut self.is_replaced).then_some(Input::DiskReplaced));
-                for ((_, purpose), is_admitted) in self.queue.drain(..).zip(admitted) {
+                for ((change, purpose), is_admitted) in self.queue.drain(..).zip(admitted) {
+                    if let Change::Admit(_, hashlocks) = change {
+                        self.used.extend(hashlocks);
+                    }
                     news.push(Input::Written(
                         purpose,
                         if is_admitted { Ok(()) } else { Err(Refusal::HashlockUsed) },

@@ -64,6 +64,9 @@ struct StoredDeal {
     preparations: Vec<StoredPreparation>,
     #[prost(message, repeated, tag = "21")]
     references: Vec<Reference>,
+    /// In base units, by contract.
+    #[prost(btree_map = "uint32, string", tag = "22")]
+    fee_reserves: BTreeMap<u32, String>,
 }
 
 #[derive(Message)]
@@ -115,6 +118,7 @@ pub(crate) fn encode(deal: &Trade) -> Record {
     let record = StoredDeal {
         preparations: preparations.collect(),
         references: deal.references.clone(),
+        fee_reserves: deal.fee_reserves.iter().map(|(id, amount)| (*id as u32, amount.to_string())).collect(),
         terms: deal.agreement.encoded().to_vec(),
         phase: deal.phase.into(),
         proposer: deal.proposer as u32,
@@ -206,6 +210,8 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
     };
     deal.preparations = record.preparations.into_iter().map(preparation).collect();
     deal.references = record.references;
+    let reserve = |(contract, amount): (u32, String)| Some((contract as usize, amount.parse().ok()?));
+    deal.fee_reserves = record.fee_reserves.into_iter().map(reserve).collect::<Option<_>>()?;
     for stored in record.calls {
         let (contract, sender) = (stored.contract as usize, stored.sender.map(|party| party as usize));
         let (stamp, (call, proof)) =

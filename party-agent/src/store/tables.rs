@@ -44,6 +44,8 @@ pub(crate) enum Change {
     /// Undoes an [`Change::Admit`] that was reported to have failed, in case it was made all the same.
     Withdraw(RecordKey, Vec<[u8; 32]>),
     Save(Vec<Record>),
+    /// Marks hashlocks as used.
+    Use(Vec<[u8; 32]>),
     /// Ends deals. Of those that are `dropped`, only the hashlocks stay.
     End {
         archived: Vec<Record>,
@@ -84,8 +86,12 @@ struct Tables<'a> {
 }
 
 impl Tables<'_> {
+    fn use_up(&mut self, hashlocks: &[[u8; 32]]) -> Result<(), redb::Error> {
+        Ok(hashlocks.iter().try_for_each(|hashlock| self.used.insert(half(hashlock), ()).map(drop))?)
+    }
+
     fn add(&mut self, (key, record): &Record, hashlocks: &[[u8; 32]]) -> Result<(), redb::Error> {
-        hashlocks.iter().try_for_each(|hashlock| self.used.insert(half(hashlock), ()).map(drop))?;
+        self.use_up(hashlocks)?;
         self.live.insert(key, record.as_slice())?;
         Ok(())
     }
@@ -106,6 +112,7 @@ impl Tables<'_> {
                 }
             }
             Change::Save(records) => records.iter().try_for_each(|record| self.add(record, &[]))?,
+            Change::Use(hashlocks) => self.use_up(hashlocks)?,
             Change::End { archived, dropped } => {
                 dropped.iter().try_for_each(|key| self.live.remove(key).map(drop))?;
                 for (key, record) in archived {
@@ -239,16 +246,22 @@ fn copy_table<K: redb::Key, V: redb::Value>(
 /// missing, so the checkpoints and notes stay behind, and every chain is searched from its beginning.
 pub(crate) fn rescue(read: &ReadTransaction, target: &Database) -> Result<(), redb::Error> {
     for table in [LIVE, ENDED] {
-        let mut records = Vec::new();
-        let _as_far_as_it_goes = super::rescue::guarded(|| {
-            for entry in read.open_table(table)?.iter()? {
-                let (key, record) = entry?;
-                records.extend(
-                    super::record::body(record.value()).map(|_| (*key.value(), record.value().to_vec())),
-                );
-            }
-            Ok(())
-        });
+        let mut records = BTreeMap::new();
+        // From both ends, as far as the damage.
+        for is_backwards in [false, true] {
+            let _damage = super::rescue::guarded(|| {
+                let table = read.open_table(table)?;
+                let mut entries = table.iter()?;
+                while let Some(entry) = if is_backwards { entries.next_back() } else { entries.next() } {
+                    let (key, record) = entry?;
+                    records.extend(
+                        super::record::body(record.value()).map(|_| (*key.value(), record.value().to_vec())),
+                    );
+                }
+                Ok(())
+            });
+        }
+        let records = records.into_iter().collect();
         let change = match table.name() == LIVE.name() {
             true => Change::Save(records),
             false => Change::End { archived: records, dropped: Vec::new() },
