@@ -76,12 +76,15 @@ fn the_agent_keeps_its_money_through_every_seed() {
     }
 }
 
-/// In this seed the machine is paused between one node's telling its time and another's refusing to.
+/// The machine may be paused between one node's telling its time and another's refusing to.
 #[test]
-fn a_pause_while_one_node_is_slow_to_answer_leaks_no_secret() {
-    let (verdict, trace) = run(38_570, None, false);
-    verdict.unwrap();
-    assert!(["rate limit", "sleep"].iter().all(|kind| trace.counts.contains_key(kind)));
+fn pauses_while_nodes_are_slow_to_answer_leak_no_secret() {
+    let has_both = |&seed: &u64| {
+        let (verdict, trace) = run(seed, None, false);
+        verdict.unwrap();
+        ["rate limit", "sleep"].iter().all(|kind| trace.counts.contains_key(kind))
+    };
+    assert_eq!((38_570..38_770).filter(has_both).take(2).count(), 2);
 }
 
 #[test]

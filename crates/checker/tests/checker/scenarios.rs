@@ -179,7 +179,10 @@ fn late_and_forged_calls_are_refused() {
         everywhere(unhedged, way, |report, step, label| {
             let was_refused = report.timeline.iter().any(|moment| moment.kind == MomentKind::Rejected);
             // An honest seller leaves nothing to challenge.
-            assert!(was_refused || step == "challenge", "{label}");
+            let is_idle = step == "challenge";
+            // Bitcoin takes a late call until the other party's timeout.
+            let is_soft = way == "late" && label.starts_with("btc-usdc");
+            assert!(was_refused || is_idle || is_soft, "{label}");
         });
     }
 }

@@ -50,6 +50,8 @@ fn assert_reached(trial: &Trial<'_>, label: &str) {
 fn no_play_of_an_example_ends_worse_than_its_statement() {
     let mut rng = Rng::with_seed(1);
     for (name, text) in EXAMPLES {
+        // The table plays hard deadlines only.
+        let text = &text.replace("soft_deadlines = true", "");
         let forms = [(false, Scheme::Paths), (false, Scheme::Tree), (true, Scheme::Tree)];
         for (unhedged, scheme) in forms.into_iter().skip(usize::from(*name == "ring-bootstrapped")) {
             let file =
