@@ -163,7 +163,7 @@ impl Client {
     /// Widens the search for as long as it finds coins in the upper half of its addresses.
     async fn scan_wallet(&self) -> Result<(Scan, Vec<MinedCoin>), Error> {
         tracing::info!("searching the node's unspent outputs for the wallet's coins, which can take minutes");
-        let used = self.monitor().used_addresses();
+        let used = self.monitor().coins().used();
         let mut addresses = self.settings.addresses.max(used.saturating_mul(2)).min(MOST_ADDRESSES);
         let mined = |found: &Unspent| {
             let coin =

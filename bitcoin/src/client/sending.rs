@@ -78,10 +78,8 @@ impl Client {
     pub(super) async fn rebroadcast(&self, is_wanted: impl Fn(Job) -> bool) {
         let jobs = self.monitor().jobs();
         for job in jobs.into_iter().filter(|job| is_wanted(*job)) {
-            match self.carry_out(Input::Due(job)).await {
-                Ok(Ok(())) => {}
-                Ok(Err(why)) => tracing::debug!(?job, %why, "a Bitcoin transaction is not in the pool"),
-                Err(error) => return tracing::warn!(%error, "the node takes no transactions"),
+            if let Err(error) = self.carry_out(Input::Due(job)).await {
+                return tracing::warn!(%error, "the node takes no transactions");
             }
         }
     }

@@ -86,6 +86,13 @@ impl Level {
         Ok(spend(Version::TWO, from, TxOut { value, script_pubkey: to }, lock_time))
     }
 
+    /// The most that a claim takes, in virtual bytes: one input and one output, and a witness with a signature, the
+    /// secret or an empty item, and the script.
+    pub(crate) fn claim_vbytes(&self, is_timeout: bool) -> u64 {
+        let witness = 3 + 73 + if is_timeout { 1 } else { 33 } + 1 + self.witness_script.len() as u64;
+        82 + witness.div_ceil(4)
+    }
+
     /// Signs a claim, which is a timeout unless it has a secret. Each salt gives another signature.
     pub(crate) fn sign_claim(
         &self,

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Error,
     error::not_sent,
-    fees::{self, CLAIM_VBYTES, DUST, MOST_COINS, Rate},
+    fees::{self, DUST, MOST_COINS, Rate},
     leg::scripts::{Level, SECRET},
     wallet::{
         building::{Bid, Draft},
@@ -92,9 +92,13 @@ pub(super) struct Claim {
 }
 
 impl Claim {
+    fn vbytes(&self) -> u64 {
+        self.level.claim_vbytes(self.secret.is_none())
+    }
+
     pub(super) fn most(&self) -> Rate {
         let value = self.level.output.value;
-        Rate::of(fees::worth_paying(value).min(value.checked_sub(DUST).unwrap_or_default()), CLAIM_VBYTES)
+        Rate::of(fees::worth_paying(value).min(value.checked_sub(DUST).unwrap_or_default()), self.vbytes())
     }
 
     fn sign(&self, mut bid: Bid, salt: Option<&[u8; 32]>) -> Result<Bid, Error> {
@@ -108,7 +112,7 @@ impl Claim {
     }
 
     fn at(&self, rate: Rate) -> Result<Bid, Error> {
-        let fee = rate.min(self.most()).cost(CLAIM_VBYTES);
+        let fee = rate.min(self.most()).cost(self.vbytes());
         let transaction = self.level.claim(self.secret.is_none(), self.from, self.to.clone(), fee)?;
         self.sign(Bid { transaction, fee }, None)
     }
@@ -261,6 +265,7 @@ impl Monitor {
         if why == NotSent::FeeTooHigh && rate < most {
             return self.offer(job, want, rate.raised().min(most), before).map(Some);
         }
+        tracing::warn!(?job, %why, "the node refuses a Bitcoin transaction");
         before.attempt =
             Some(Attempt { rate: before.rate(), tip, outcome: Outcome::Refused(self.rival(&want)) });
         *self.sent(job)? = before;

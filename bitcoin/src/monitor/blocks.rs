@@ -34,8 +34,6 @@ pub(super) struct Progress {
     addresses: u32,
     /// The first of the blocks that may hold a lock of the wallet's, and that the node had pruned.
     unseen_from: Option<u32>,
-    /// How many addresses are known to have been used, whatever coins they hold now.
-    pub(super) used_before: u32,
 }
 
 /// The wallet's coins among the node's unspent outputs.
@@ -73,9 +71,8 @@ impl Monitor {
             News::Searched(Search { coins, height, unseen_from }, base) => {
                 let unseen_from = unseen_from.into_iter().chain(self.progress.unseen_from).min();
                 let (blocks, addresses) = (BTreeMap::new(), self.settings.addresses);
-                self.progress =
-                    Progress { blocks, searched_at: height, addresses, unseen_from, used_before: 0 };
-                self.coins.replace(&self.keys, coins);
+                self.progress = Progress { blocks, searched_at: height, addresses, unseen_from };
+                self.coins.replace(&self.keys, coins, addresses);
                 self.legs.values_mut().for_each(|leg| leg.record.is_read = false);
                 self.rewind(base);
             }
@@ -163,11 +160,6 @@ impl Monitor {
         let Progress { blocks, searched_at, addresses, .. } = &self.progress;
         let (last, _) = blocks.last_key_value().filter(|_| *addresses >= self.settings.addresses)?;
         Some(*searched_at.min(last))
-    }
-
-    /// How many addresses have been gone through.
-    pub(crate) fn used_addresses(&self) -> u32 {
-        self.coins.used().max(self.progress.used_before)
     }
 
     pub(crate) fn unseen_from(&self) -> Option<u32> {

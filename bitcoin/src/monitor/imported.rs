@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use bitcoin::{BlockHash, OutPoint, Transaction, TxOut};
-use earnest_core::ContractId;
+use earnest_core::{ContractId, sha256};
 use serde::Deserialize;
 
 use super::{
@@ -12,7 +12,7 @@ use super::{
     payments::{Ending, Payment},
     replacements::Replacements,
 };
-use crate::leg::trail::Trail;
+use crate::{leg::trail::Trail, wallet::keys::Place};
 
 #[derive(Deserialize)]
 pub(super) struct File {
@@ -35,6 +35,7 @@ struct OldChain {
 
 #[derive(Deserialize)]
 struct OldIndexer {
+    /// By the hash of each keychain's first script.
     last_revealed: BTreeMap<String, u32>,
 }
 
@@ -80,7 +81,11 @@ impl Monitor {
         let last =
             wallet.local_chain.blocks.into_iter().rev().find_map(|(height, hash)| Some((height, hash?)));
         self.progress.blocks = last.into_iter().collect();
-        self.progress.used_before = wallet.indexer.last_revealed.into_values().max().unwrap_or(0);
+        for is_change in [false, true] {
+            let name = self.keys.script(is_change, 0).map(|script| hex::encode(sha256(script.as_bytes())));
+            let index = name.ok().and_then(|name| wallet.indexer.last_revealed.get(&name).copied());
+            self.coins.skip_to(Place { is_change, index: index.unwrap_or(0) });
+        }
         legs.into_iter().for_each(|old| self.import_leg(old));
         for OldPayment { output, coins, outlet: sent, outlay } in payments {
             let (Some(output), Some(&(id, _)), true) = (output, sent.versions.first(), sent.is_out) else {

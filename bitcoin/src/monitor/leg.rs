@@ -317,6 +317,12 @@ impl LegMonitor {
         if self.coins().first().is_some_and(|&coin| coins.get(coin).is_some()) {
             self.record.funding_spend.take_if(|spend| !spend.is_lock);
         }
+        let is_cancelled = |spend: FundingSpend| {
+            spend.at.height <= confirmed && self.record.cancellation.fee_of(spend.txid).is_some()
+        };
+        if self.record.funding_spend.is_some_and(is_cancelled) {
+            self.record.lock = LockState::Void;
+        }
         // A reorg can lay a deposit open after the deal's end, when no agent would take it back.
         let is_open = self.record.is_over && self.role() == Some(1) && self.open_lock(1).is_some();
         if is_open && now.time_ms > self.deadline_ms(Action::Lock { level: 0 }) {

@@ -1,6 +1,8 @@
 //! This client's own lock: its coins at signing, its bids, and its cancellation once it is overdue.
 
-use bitcoin::{Amount, OutPoint, Transaction, Txid, hashes::Hash, transaction::Version};
+use bitcoin::{
+    Amount, OutPoint, Transaction, Txid, hashes::Hash, secp256k1::ecdsa::Signature, transaction::Version,
+};
 use earnest_core::Action;
 use earnest_link::{Contract, NotSent, Preparation, fees::RESERVE_HEADROOM};
 
@@ -20,7 +22,7 @@ use crate::{
     },
     wallet::{
         building::{Bid, Draft},
-        coins::Coin,
+        coins::{Coin, total},
     },
 };
 
@@ -101,10 +103,12 @@ impl Monitor {
                 handover = Handover::sign(&leg.leg, &premiums, version, &key.secret)?.to_bytes();
             }
         }
+        let coins =
+            total(plan.coins.iter().filter_map(|&coin| Some(self.coins.get(coin)?.value))).to_sat().into();
         let kept = serde_json::to_vec(&plan).map_err(Error::unbuildable)?;
         (leg.record.plan, leg.is_tracked) = (Some(plan), true);
         self.legs.insert(id, leg);
-        Ok(Preparation { kept, handover })
+        Ok(Preparation { kept, handover, coins })
     }
 
     pub(super) fn is_overdue(&self, leg: &LegMonitor) -> bool {
@@ -174,10 +178,7 @@ impl Monitor {
     }
 
     /// Every version spends the premium, or else the same first coin, so that no two can be mined.
-    fn escrow_draft(
-        &self,
-        leg: &LegMonitor,
-    ) -> Result<(Draft, Option<bitcoin::secp256k1::ecdsa::Signature>), NotSent> {
+    fn escrow_draft(&self, leg: &LegMonitor) -> Result<(Draft, Option<Signature>), NotSent> {
         // Other coins make up for any that have been lost, since not to escrow can cost a premium.
         let coins: Vec<Coin> = leg.coins().iter().filter_map(|&coin| self.coins.get(coin)).collect();
         if !leg.leg.is_hedged() {

@@ -41,6 +41,8 @@ pub(crate) struct Coins {
     mined: BTreeMap<OutPoint, MinedCoin>,
     /// The index after the last address that has been paid: for receiving, and for change.
     next: [u32; 2],
+    /// So many receiving addresses stay watched. One may have been given out before a restore, past all that hold coins.
+    searched: u32,
     #[serde(skip)]
     watched: BTreeMap<ScriptBuf, Place>,
     #[serde(skip)]
@@ -68,14 +70,20 @@ pub(crate) fn place_of(descriptor: &str) -> Option<Place> {
 impl Coins {
     /// Works out the scripts that are to be watched and are not yet.
     pub(crate) fn watch(&mut self, keys: &Keys) {
-        for (is_change, (derived, next)) in
-            [false, true].into_iter().zip(self.derived.iter_mut().zip(self.next))
-        {
-            for index in std::mem::replace(derived, next.saturating_add(LOOKAHEAD))..*derived {
+        for (keychain, is_change) in [false, true].into_iter().enumerate() {
+            let reach =
+                self.next[keychain].saturating_add(LOOKAHEAD).max(if is_change { 0 } else { self.searched });
+            for index in std::mem::replace(&mut self.derived[keychain], reach)..reach {
                 self.watched
                     .extend(keys.script(is_change, index).map(|script| (script, Place { is_change, index })));
             }
         }
+    }
+
+    /// Notes that the addresses before this one have been used.
+    pub(crate) fn skip_to(&mut self, place: Place) {
+        let next = &mut self.next[usize::from(place.is_change)];
+        *next = place.index.max(*next);
     }
 
     pub(crate) fn place(&self, script: &Script) -> Option<Place> {
@@ -83,13 +91,13 @@ impl Coins {
     }
 
     fn add(&mut self, mined: MinedCoin) {
-        let next = &mut self.next[usize::from(mined.coin.place.is_change)];
-        *next = mined.coin.place.index.saturating_add(1).max(*next);
+        self.skip_to(Place { index: mined.coin.place.index.saturating_add(1), ..mined.coin.place });
         self.mined.insert(mined.coin.outpoint, mined);
     }
 
-    /// Takes these as all its coins.
-    pub(crate) fn replace(&mut self, keys: &Keys, unspent: Vec<MinedCoin>) {
+    /// Takes these as all the coins that a search of so many addresses has found.
+    pub(crate) fn replace(&mut self, keys: &Keys, unspent: Vec<MinedCoin>, addresses: u32) {
+        self.searched = addresses;
         self.mined.clear();
         unspent.into_iter().for_each(|mined| self.add(mined));
         self.watch(keys);

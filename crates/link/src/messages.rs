@@ -55,6 +55,8 @@ pub struct Preparation {
     pub kept: Vec<u8>,
     /// What the contract's recipient hands its sender, without which the sender cannot lock.
     pub handover: Vec<u8>,
+    /// The worth of the whole coins that are kept for this client's lock, which may be much more than it locks.
+    pub coins: Amount,
 }
 
 /// All that is wanted of a client for one contract, beyond the calls that it is given.

@@ -25,12 +25,15 @@ pub(crate) struct Held {
 pub(crate) struct Totals(Vec<Held>);
 
 impl Totals {
-    /// The assets and premiums that the agent may have to put into one deal.
+    /// The assets and premiums that the agent may have to put into one deal. A lock that has whole coins set aside counts
+    /// for all of them.
     pub(crate) fn of(deal: &Trade, bid: Option<Amount>) -> Self {
         let (rules, mut totals) = (&deal.agreement.rules, Self::default());
         for (contract, action, amount) in rules.stakes(deal.me, bid) {
             let Some((link, funds)) = deal.link_of(contract).zip(action.funds()) else { continue };
             let (symbol, decimals) = rules.currency(contract, funds);
+            let prepared = deal.preparations.iter().find(|(own, _)| *own == contract);
+            let amount = prepared.map_or(amount, |(_, own)| own.coins.max(amount));
             *totals.units_of(link.slot, symbol, decimals) += I256::from(amount.units());
         }
         totals

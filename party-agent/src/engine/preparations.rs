@@ -49,7 +49,7 @@ pub(crate) fn keep(deal: &mut Trade, prepared: Vec<(ContractId, Preparation)>) {
         }
         let is_recipient = !is_sender(deal, contract);
         let stored = of_contract(deal, contract);
-        stored.kept = own.kept;
+        (stored.kept, stored.coins) = (own.kept, own.coins);
         if is_recipient {
             stored.handover = own.handover;
         }

@@ -8,7 +8,7 @@ use earnest_core::{Amount, ContractId, DealId, Decimal, Deviation, Player, sign_
 use earnest_link::{Balance, ChainError, Contract, Preparation};
 use earnest_proto::agent::v1::{Phase, Play};
 
-use super::{secrets, share, unbacked, vet::vet};
+use super::{policy::caps, secrets, share, unbacked, vet::vet};
 use crate::{
     engine::{
         book::Book,
@@ -219,8 +219,7 @@ impl Signing {
             ChainError::Refused(why) => Refusal::Unfit { chain: book.chains[slot].name.clone(), why },
             other => book.chains[slot].unavailable(other),
         });
-        let kept =
-            prepared.and_then(|prepared| book.deal_mut(id).map(|deal| preparations::keep(deal, prepared)));
+        let kept = prepared.and_then(|prepared| keep(book, id, prepared));
         self.conclude(book, id, kept);
     }
 
@@ -306,6 +305,26 @@ fn unprepared(book: &mut Book, id: DealId) -> Result<Vec<(Slot, Contract)>, Refu
         funds::check(book.deal(id)?, &book.chains)?;
     }
     Ok(contracts)
+}
+
+/// Takes what the chains have prepared. Only now is it known which whole coins the deal ties up, so one that the policy
+/// signs is held against the caps again.
+fn keep(book: &mut Book, id: DealId, prepared: Vec<(ContractId, Preparation)>) -> Result<(), Refusal> {
+    let deal = book.deals.get_mut(&id).ok_or_else(|| Refusal::no_deal(id))?;
+    let with_coins = prepared.iter().find(|(_, own)| own.coins > Amount::ZERO);
+    let chain = with_coins.map(|(contract, _)| deal.agreement.rules.chain_name(*contract).to_owned());
+    let was_counted = deal.counted.is_some();
+    book.exposure.release(deal);
+    preparations::keep(deal, prepared);
+    let deal = book.deal(id)?;
+    let excess =
+        chain.filter(|_| deal.is_unattended).and_then(|chain| Some((chain, caps::excess(book, deal)?)));
+    if was_counted {
+        book.count_exposure(id);
+    }
+    excess.map_or(Ok(()), |(chain, why)| {
+        Err(Refusal::Unfit { chain, why: format!("with its whole coins, {why}") })
+    })
 }
 
 /// Sets the deal's money and time aside, and writes it with the signature that is returned.

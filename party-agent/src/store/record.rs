@@ -77,6 +77,8 @@ struct StoredPreparation {
     kept: Vec<u8>,
     #[prost(bytes = "vec", tag = "3")]
     handover: Vec<u8>,
+    #[prost(string, tag = "4")]
+    coins: String,
 }
 
 #[derive(Message)]
@@ -113,6 +115,7 @@ pub(crate) fn encode(deal: &Trade) -> Record {
             contract: *contract as u32,
             kept: own.kept.clone(),
             handover: own.handover.clone(),
+            coins: own.coins.to_string(),
         }
     });
     let record = StoredDeal {
@@ -206,7 +209,8 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
     deal.fees = fees.filter(|(chain, _)| *chain < deal.agreement.chains.len()).collect();
     deal.forgotten = record.forgotten_chains.into_iter().map(|chain| chain as usize).collect();
     let preparation = |own: StoredPreparation| {
-        (own.contract as usize, Preparation { kept: own.kept, handover: own.handover })
+        let coins = own.coins.parse().unwrap_or_default();
+        (own.contract as usize, Preparation { kept: own.kept, handover: own.handover, coins })
     };
     deal.preparations = record.preparations.into_iter().map(preparation).collect();
     deal.references = record.references;

@@ -24,7 +24,7 @@ fn a_claim_that_is_passed_over_climbs_to_half_of_what_it_saves_in_time() {
         world.poll(ALICE);
     }
     let half = (ASSET + PREMIUM) as u64 / 2;
-    assert!(bids.is_sorted() && bids[0] == 280 && bids[3] < 600, "{bids:?}");
+    assert!(bids.is_sorted() && bids[0] == 2 * 131 && bids[3] < 600, "{bids:?}");
     assert!((half - 1..=half).contains(&bids[bids.len() - 3]), "{bids:?}");
 }
 
@@ -36,7 +36,7 @@ fn a_long_sleep_is_one_round() {
     world.pass_deadline(SECRET);
     world.restore(BOB, notes);
     world.poll(BOB);
-    assert_eq!(world.fee(&world.pool[0]), 4 * 280);
+    assert_eq!(world.fee(&world.pool[0]), 4 * 2 * 139);
 }
 
 #[test]

@@ -104,7 +104,7 @@ impl World {
             made: 0,
         };
         for party in [ALICE, BOB] {
-            world.monitors.push(Monitor::new(read(json!({})).unwrap(), keys(party)));
+            world.monitors.push(Monitor::new(read(json!({ "addresses": 80 })).unwrap(), keys(party)));
             world.wipe(party);
             world.give(party, FUNDS);
         }
@@ -373,7 +373,7 @@ fn an_honest_leg_in_a_calm_market_pays_the_going_rate_for_660_vbytes_at_most() {
     let leg: Vec<_> = world.mined().skip(2).map(|own| (own.version.0, own.vsize())).collect();
     assert_eq!(Vec::from_iter(leg.iter().map(|(version, _)| *version)), [3, 3, 2]);
     assert!(leg.iter().map(|(_, vbytes)| vbytes).sum::<usize>() <= 660, "{leg:?}");
-    for (party, gain, vbytes) in [(ALICE, -ASSET, 307), (BOB, ASSET, 213 + 140)] {
+    for (party, gain, vbytes) in [(ALICE, -ASSET, 307), (BOB, ASSET, 213 + 139)] {
         assert_eq!(world.change(party), gain - 2 * vbytes);
         assert_eq!(world.monitors[party].fees_paid(world.id()), Some(Amount::from_sat(2 * vbytes as u64)));
         let events = world.monitors[party].news(&mut Told::default()).events;
@@ -403,6 +403,6 @@ fn a_deal_holds_the_whole_of_the_smallest_coin_that_serves() {
     [10 * FUNDS, 60_000_000, 40_000_000].into_iter().for_each(|coin| world.give(ALICE, coin));
     world.mine(2);
     let alice = &mut world.monitors[ALICE];
-    alice.prepare(&world.contract, &alice.free_coins(), Version(3)).unwrap();
-    assert_eq!(alice.balance().held, 60_000_000.into());
+    let prepared = alice.prepare(&world.contract, &alice.free_coins(), Version(3)).unwrap();
+    assert_eq!([alice.balance().held, prepared.coins], [60_000_000.into(); 2]);
 }

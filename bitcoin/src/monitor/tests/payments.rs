@@ -115,6 +115,17 @@ fn the_wallet_can_be_emptied_but_for_what_a_deal_has() {
 }
 
 #[test]
+fn a_restored_wallet_sees_a_payment_to_an_address_that_it_gave_out_long_ago() {
+    let mut world = World::funded();
+    world.restore(ALICE, world.monitors[ALICE].notes());
+    let output =
+        TxOut { value: Amount::from_sat(FUNDS), script_pubkey: keys(ALICE).script(false, 79).unwrap() };
+    world.add_block(vec![spending(&[OutPoint::new(Hash::all_zeros(), 99)], vec![output])]);
+    world.poll(ALICE);
+    assert_eq!(world.monitors[ALICE].balance().total, (2 * FUNDS).into());
+}
+
+#[test]
 fn a_sum_less_its_fee_is_all_that_leaves() {
     for (sum, leaves) in [(30_000_000, 30_000_000), (FUNDS - 100, FUNDS - 330)] {
         let mut world = World::funded();

@@ -24,11 +24,15 @@ async fn an_escrow_that_never_confirms_is_cancelled() {
         (!is_escrow).then_some(())
     };
     eventually("a cancellation", is_cancelled).await;
-    assert_eq!(pair.finish(&deal).await[ALICE], [0, 0]);
     assert_cancelled(&pair, &deal, escrow).await;
     assert!(pair.command(ALICE, &format!("deal show {}", deal.id())).await.contains("cancellation"));
     pair.run(BOB).await;
-    assert_eq!(pair.finish(&deal).await, [[0, 0], [0, 0]]);
+    pair.finish_above(&deal, [0.0; 2]).await;
+    // Her cancellation has outbid an escrow that had climbed to half of the premiums at the most.
+    assert!((-1_510_000..0).contains(&pair.change(ALICE, LEFT).await));
+    for (party, chain) in [(ALICE, RIGHT), (BOB, LEFT), (BOB, RIGHT)] {
+        assert!((-10_000..=0).contains(&pair.change(party, chain).await));
+    }
 }
 
 /// Plays until Alice has made her escrow, which no node gets, and stops both agents.

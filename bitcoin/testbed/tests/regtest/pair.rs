@@ -349,7 +349,7 @@ impl Pair {
     }
 
     /// Alice's agent offers the deal file to Bob's. A refusal is given in the agent's words.
-    pub(crate) async fn propose(&self) -> Result<Agreement, String> {
+    pub(crate) async fn offer(&self) -> Result<Agreement, String> {
         let file = api::DealFile { content: self.deal_file.clone().into(), ..Default::default() };
         let (key, address) = (self.told(BOB, "key").into(), self.told(BOB, "peer").into());
         let request = api::ProposeRequest {
@@ -361,7 +361,12 @@ impl Pair {
         };
         let answer =
             self.agent(ALICE).propose(request).await.map_err(|status| status.message().to_owned())?;
-        let deal = earnest_proto::open_terms(&answer.into_inner().terms).unwrap();
+        Ok(earnest_proto::open_terms(&answer.into_inner().terms).unwrap())
+    }
+
+    /// The same, until it waits for his answer.
+    pub(crate) async fn propose(&self) -> Result<Agreement, String> {
+        let deal = self.offer().await?;
         self.reaches(BOB, &deal, Phase::Offered).await;
         Ok(deal)
     }
@@ -387,7 +392,7 @@ impl Pair {
         Some(found.ok()?.into_inner().details?.summary?.phase())
     }
 
-    async fn reaches(&self, party: usize, deal: &Agreement, phase: Phase) {
+    pub(crate) async fn reaches(&self, party: usize, deal: &Agreement, phase: Phase) {
         eventually(phase.as_str_name(), async || self.phase(party, deal).await.filter(|own| *own == phase))
             .await;
     }

@@ -4,6 +4,7 @@ use bitcoin::{Address, Amount, Network, TxOut};
 use earnest_bitcoin::BitcoinChain;
 use earnest_bitcoin_testbed::Node;
 use earnest_link::Chain;
+use earnest_proto::agent::v1::Phase;
 use serde_json::{Value, json};
 
 use crate::pair::{ALICE, BOB, LEFT, Pair, RIGHT, SWAPPED, eventually};
@@ -17,6 +18,9 @@ async fn a_swap_shows_its_transactions_descriptors_and_exact_fees() {
 
     let mined = pair.chains[LEFT].node.mined_since(height).await.unwrap();
     assert!(mined.iter().map(bitcoin::Transaction::vsize).sum::<usize>() <= 660);
+    let node = pair.chains[LEFT].node.call("getnetworkinfo", json!([])).await.unwrap();
+    let version = if node["version"].as_u64() >= Some(280_000) { 3 } else { 2 };
+    assert_eq!(Vec::from_iter(mined.iter().map(|own| own.version.0)), [version, version, 2]);
     for party in [ALICE, BOB] {
         let shown = pair.command(party, &format!("deal show {}", deal.id())).await;
         assert!(mined.iter().all(|own| shown.contains(&own.compute_txid().to_string())), "{shown}");
@@ -140,6 +144,28 @@ async fn whole_coins_show_as_reserved_and_another_wallet_is_a_fault() {
         String::from_utf8_lossy(&status.stdout).contains("not the one that signed")
             && !status.status.success()
     );
+}
+
+#[tokio::test]
+async fn a_policy_counts_whole_coins_against_its_cap() {
+    let mut pair = Pair::start().await;
+    // Bob locks 0.31 in all, from two coins of 1.
+    pair.deal_file = format!("unit = 'XBT'\nprice = {{ BTC = 1 }}\n{}", pair.deal_file);
+    for (cap, phase) in [(1.9, Phase::Rejected), (2.1, Phase::Active)] {
+        pair.kill(BOB).await;
+        let asset = |chain| json!({ "chain": chain, "asset": "BTC", "largest_amount": 1, "price": 1 });
+        let policy = json!({
+            "least_premium": "1%", "longest_lock": "7d", "longest_free_option": "1d", "largest_exposure": cap,
+            "asset": [asset("left"), asset("right")],
+        });
+        pair.configure(BOB, |config| config["policy"] = policy.clone());
+        pair.run(BOB).await;
+        pair.tick().await;
+        let deal = pair.offer().await.unwrap();
+        pair.reaches(ALICE, &deal, phase).await;
+        let shown = pair.command(ALICE, &format!("deal show {}", deal.id())).await;
+        assert_eq!(shown.contains("whole coins"), phase == Phase::Rejected, "{shown}");
+    }
 }
 
 #[tokio::test]
