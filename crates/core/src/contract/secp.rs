@@ -7,7 +7,7 @@ use ed25519_dalek::SigningKey;
 use k256::ecdsa::{self, RecoveryId, Signature, VerifyingKey};
 use sha3::{Digest, Keccak256};
 
-use crate::{DealId, sha256};
+use crate::{Action, DealId, Proof, sha256};
 
 /// The id of the annex that lists each party's [`address`]. Terms that have it are signed for with secp256k1.
 pub const ANNEX: &[u8] = b"secp256k1";
@@ -59,6 +59,22 @@ pub(crate) fn is_signature(address: &[u8], digest: &[u8; 32], signature: &[u8; 6
     let low = Signature::from_slice(&bytes).ok().filter(|signature| signature.normalize_s().is_none());
     low.and_then(|signature| VerifyingKey::recover_from_prehash(digest, &signature, recovery).ok())
         .is_some_and(|key| address_of(&key) == address)
+}
+
+/// As [`crate::Agreement::countersign`], for a party that has lost the terms.
+pub fn countersign(identity: &SigningKey, deal: DealId, action: Action, proof: &mut Proof) {
+    let Some((purpose, index)) = action.purpose() else { return };
+    proof.signatures.extend(sign(identity, &digest(purpose, deal, index, proof.signatures.last())));
+}
+
+/// Whether a proof has the signatures of these addresses, in order, and no others.
+pub fn is_signed_by(addresses: &[&[u8]], deal: DealId, action: Action, proof: &Proof) -> bool {
+    let Some((purpose, index)) = action.purpose() else { return false };
+    let inner = std::iter::once(None).chain(proof.signatures.iter().map(Some));
+    let mut links = addresses.iter().zip(&proof.signatures).zip(inner);
+    addresses.len() == proof.signatures.len()
+        && links
+            .all(|((address, own), inner)| is_signature(address, &digest(purpose, deal, index, inner), own))
 }
 
 #[cfg(test)]
