@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use alloy_primitives::Address;
+use alloy_primitives::{Address, U64};
+use reqwest::Url;
 use serde::{Deserialize, Deserializer};
 
 /// Why a text is no address.
@@ -15,6 +16,9 @@ pub enum AddressError {
     /// Its capitals do not match its digits.
     #[error("the address fails its EIP-55 checksum, so part of it is mistyped; copy it again")]
     Checksum,
+    /// It is a link that asks for more than a payment.
+    #[error("the link asks for something other than a payment")]
+    NoPayment,
 }
 
 /// Reads an address. One in mixed case must pass the checksum of EIP-55; one in a single case carries none.
@@ -26,6 +30,36 @@ pub fn parse_address(text: &str) -> Result<Address, AddressError> {
         return Err(AddressError::Checksum);
     }
     Ok(address)
+}
+
+/// Whom to pay, as a wallet gives it out: an address, or a link of EIP-681.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) struct Request {
+    pub(crate) payee: Address,
+    pub(crate) chain_id: Option<u64>,
+    /// The ERC-20 contract, if the link names one.
+    pub(crate) token: Option<Address>,
+}
+
+pub(crate) fn parse_request(text: &str) -> Result<Request, AddressError> {
+    let Some(link) = Url::parse(text).ok().filter(|link| link.scheme() == "ethereum") else {
+        return Ok(Request { payee: parse_address(text)?, chain_id: None, token: None });
+    };
+    let path = link.path().trim_start_matches("pay-");
+    let (target, function) = path.split_once('/').unwrap_or((path, ""));
+    let (target, chain_id) = target.split_once('@').map_or((target, None), |(target, id)| (target, Some(id)));
+    let number = |id: &str| {
+        id.parse::<U64>().ok().filter(|_| !id.is_empty()).map(|id| id.to()).ok_or(AddressError::NoPayment)
+    };
+    let (target, chain_id) = (parse_address(target)?, chain_id.map(number).transpose()?);
+    // In a token's link, the address in front is the token's.
+    match (function, link.query_pairs().find(|(name, _)| name == "address")) {
+        ("", None) => Ok(Request { payee: target, chain_id, token: None }),
+        ("transfer", Some((_, payee))) => {
+            Ok(Request { payee: parse_address(&payee)?, chain_id, token: Some(target) })
+        }
+        _ => Err(AddressError::NoPayment),
+    }
 }
 
 struct Checked(Address);
@@ -68,6 +102,27 @@ mod tests {
             assert_eq!(parse_address(text).unwrap().to_string(), SOUND);
         }
         assert_eq!(parse_address(&SOUND[..41]), Err(AddressError::Malformed));
+    }
+
+    #[test]
+    fn a_wallets_link_gives_the_payee_and_not_the_token() {
+        let (payee, token) = (parse_address(SOUND).unwrap(), Address::repeat_byte(7));
+        for (link, chain_id, token) in [
+            (SOUND.into(), None, None),
+            (format!("ethereum:{SOUND}"), None, None),
+            (format!("ETHEREUM:pay-{SOUND}@10?value=2.014e18"), Some(10), None),
+            (format!("ethereum:{token}@0x1/transfer?uint256=1&address={SOUND}"), Some(1), Some(token)),
+        ] {
+            assert_eq!(parse_request(&link), Ok(Request { payee, chain_id, token }), "{link}");
+        }
+        for rest in [format!("/approve?address={SOUND}"), "/transfer".into(), "@".into(), "@one".into()] {
+            assert_eq!(
+                parse_request(&format!("ethereum:{token}{rest}")),
+                Err(AddressError::NoPayment),
+                "{rest}"
+            );
+        }
+        assert_eq!(parse_request(&format!("ethereum:{}2", &SOUND[..41])), Err(AddressError::Checksum));
     }
 
     #[test]

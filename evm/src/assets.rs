@@ -5,7 +5,8 @@ use earnest_core::{Amount, Asset, Deal, limits};
 use earnest_link::KnownAsset;
 
 use crate::contract::{Erc20, Erc721, HedgedDeals, HedgedSwap};
-use crate::{Error, Message, Rpc, Settings, deployment};
+use crate::rpc::node_errors;
+use crate::{Error, Message, Rpc, Settings};
 
 /// Every EVM chain counts its coin in wei.
 const COIN_DECIMALS: u8 = 18;
@@ -68,7 +69,7 @@ impl Token {
             Self::Fungible(token) => rpc.view(token, &Erc20::balanceOfCall { owner }).await,
             Self::Item(token, id) => match rpc.view(token, &Erc721::ownerOfCall { id }).await {
                 // It has been burnt, or was never made.
-                Err(Error::Refused { .. }) => Ok(U256::ZERO),
+                Err(Error::Refused { message, .. }) if node_errors::is_revert(&message) => Ok(U256::ZERO),
                 found => Ok(U256::from(found? == owner)),
             },
         }
@@ -80,7 +81,7 @@ impl Token {
             Self::Item(token, id) => {
                 Ok(U256::from(rpc.view(contract, &HedgedDeals::item_owedCall { token, id }).await? == owner))
             }
-            _ => deployment::owed(rpc, contract, owner, self.address()).await,
+            _ => rpc.view(contract, &HedgedSwap::owedCall { owner, token: self.address() }).await,
         }
     }
 

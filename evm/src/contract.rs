@@ -53,6 +53,22 @@ mod interfaces {
             function approve(address spender, uint256 amount);
         }
 
+        /// How ENS and ERC-5643 tell when a token lapses.
+        interface Expiring {
+            function nameExpires(uint256 id) view returns (uint256);
+            function expiresAt(uint256 id) view returns (uint256);
+        }
+
+        /// What a rollup charges for a transaction's data.
+        interface FeeOracle {
+            function getL1Fee(bytes data) view returns (uint256);
+        }
+
+        /// `contracts/TransferProbe.vy`.
+        interface TransferProbe {
+            function received(address token, address to, uint256 most) returns (uint256 sent, uint256 got);
+        }
+
         /// The part of ERC-20 that a payment needs.
         interface Transfers {
             event Transfer(address indexed from, address indexed to, uint256 amount);
@@ -61,10 +77,10 @@ mod interfaces {
         }
     }
 }
-pub(crate) use interfaces::Transfers;
 pub use interfaces::{Erc20, HedgedSwap};
 #[doc(hidden)]
-pub use interfaces::{Erc721, HedgedDeals};
+pub use interfaces::{Erc721, HedgedDeals, TransferProbe};
+pub(crate) use interfaces::{Expiring, FeeOracle, Transfers};
 
 /// The most premium rounds that the contract takes.
 pub(crate) const MAX_ROUNDS: usize = 16;
@@ -113,6 +129,12 @@ impl Code {
             Self::BitcoinSwap => artefact!("../contracts/HedgedBitcoinSwap.runtime.hex"),
         })
     }
+}
+
+/// The code that a node runs in an account's place, to tell whether a token takes a fee.
+#[doc(hidden)]
+pub fn probe_code() -> Bytes {
+    Bytes::from_static(artefact!("../contracts/TransferProbe.runtime.hex"))
 }
 
 /// The code that deploys the contract for all other deals.

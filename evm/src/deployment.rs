@@ -1,7 +1,7 @@
 //! Questions to a deployment: whether it is really the contract on the right chain, and how far a leg has got.
 
-use alloy_primitives::{Address, B256, U256, keccak256};
-use earnest_core::Set;
+use alloy_primitives::{Address, B256, keccak256};
+use earnest_core::{Action, Set};
 
 use crate::contract::{Code, HedgedDeals, HedgedSwap, SETTLED};
 use crate::{Error, Rpc};
@@ -34,50 +34,58 @@ pub(crate) async fn verify_either(rpc: &Rpc, address: Address) -> Result<(), Err
     }
 }
 
-/// What the deals contract says of a leg.
-#[derive(Clone, Copy)]
-pub(crate) struct Status {
-    pub(crate) events: usize,
-    pub(crate) holds_money: bool,
-    /// The keys that have been revealed there.
-    pub(crate) keys: Set,
+/// What a contract says of a leg.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Status {
+    /// The swap contract's count of its moves.
+    Moves(usize),
+    /// The low bits of the deals contract's word.
+    Word(u64),
+}
+
+impl Status {
+    /// How many events the leg has logged.
+    pub(crate) fn events(self) -> usize {
+        match self {
+            Self::Moves(moves) => moves % SETTLED + moves / SETTLED,
+            Self::Word(word) => usize::from(word as u16),
+        }
+    }
+
+    /// Whether a part holds money.
+    pub(crate) fn holds_money(self) -> bool {
+        matches!(self, Self::Word(word) if word >> 16 & 1 == 1)
+    }
+
+    /// The keys that a part has been shown.
+    pub(crate) fn keys(self) -> Set {
+        if let Self::Word(word) = self { Set(word >> 32 & 0xffff) } else { Set::default() }
+    }
+
+    /// Whether a part has this hashkey or vote. Only one under `tree` can be asked about a vote.
+    pub(crate) fn has(self, action: Action) -> bool {
+        match (self, action) {
+            (_, Action::Reveal { key }) => self.keys().contains(key),
+            (Self::Word(word), Action::Vote { voter }) => Set(word >> 48).contains(voter),
+            _ => false,
+        }
+    }
 }
 
 /// A leg's status at a block, or else at the head.
 pub(crate) async fn status(
     rpc: &Rpc,
-    deals: Address,
+    at: Address,
+    code: Code,
     leg: B256,
     height: Option<u64>,
 ) -> Result<Status, Error> {
-    let call = HedgedDeals::statusCall { leg };
-    let word = match height {
-        Some(height) => rpc.view_at(deals, &call, height).await?,
-        None => rpc.view(deals, &call).await?,
-    };
-    Ok(Status {
-        events: word.wrapping_to::<u16>().into(),
-        holds_money: word.bit(16),
-        keys: Set(word.wrapping_to::<u64>() >> 32 & 0xffff),
+    Ok(match code {
+        Code::Deals => {
+            Status::Word(rpc.view_at(at, &HedgedDeals::statusCall { leg }, height).await?.wrapping_to())
+        }
+        _ => Status::Moves(
+            rpc.view_at(at, &HedgedSwap::movesCall { leg }, height).await?.saturating_to::<u8>().into(),
+        ),
     })
-}
-
-/// The swap contract's count of a leg's moves at the head.
-pub(crate) async fn moves(rpc: &Rpc, swap: Address, leg: B256) -> Result<usize, Error> {
-    Ok(rpc.view(swap, &HedgedSwap::movesCall { leg }).await?.saturating_to::<u8>().into())
-}
-
-/// The same at a block. Most nodes keep the state of recent blocks only.
-pub(crate) async fn moves_at(rpc: &Rpc, swap: Address, leg: B256, height: u64) -> Result<usize, Error> {
-    Ok(rpc.view_at(swap, &HedgedSwap::movesCall { leg }, height).await?.saturating_to::<u8>().into())
-}
-
-/// The payouts in `token` that the contract could not deliver to `owner`.
-pub(crate) async fn owed(rpc: &Rpc, swap: Address, owner: Address, token: Address) -> Result<U256, Error> {
-    rpc.view(swap, &HedgedSwap::owedCall { owner, token }).await
-}
-
-/// How many events a leg has logged, given its count of moves.
-pub(crate) fn events(moves: usize) -> usize {
-    moves % SETTLED + moves / SETTLED
 }

@@ -22,8 +22,12 @@ pub enum Error {
     Malformed { method: &'static str, reason: String },
     #[error("the node's answers disagree with each other: it is catching up, or the chain is reorganising")]
     Unsteady,
-    #[error("block {height} was replaced after it counted as confirmed; this chain needs more confirmations")]
-    DeepReorg { height: u64 },
+    #[error(
+        "blocks up to {0} are not yet searched; if this account is younger, set first_block to a later one"
+    )]
+    Unsearched(u64),
+    #[error("gas costs more than this transaction may pay; for one that is optional, see max_fee_gwei")]
+    FeeTooHigh,
     #[error("the endpoint serves chain id {found}, not {expected}")]
     WrongChain { expected: u64, found: u64 },
     #[error("there is no contract at {0}; `earnest evm deploy` makes one")]
@@ -32,7 +36,7 @@ pub enum Error {
     WrongCode { address: Address, expected: B256, found: B256 },
     #[error("{symbol} at {address} is no ERC-20 token with at most {} decimals", limits::DECIMALS)]
     NoToken { symbol: String, address: Address },
-    #[error("{account} holds {held} wei but needs {needed}, counting the gas to finish its deals")]
+    #[error("{account} holds {held} wei but needs {needed}, counting gas and what it has set aside")]
     ShortOfCoin { account: Address, held: U256, needed: U256 },
     #[error("{account} holds {held} base units of the token {token} but needs {needed}")]
     ShortOfToken { account: Address, token: Address, held: U256, needed: U256 },
@@ -61,6 +65,6 @@ impl Error {
     pub fn is_bad_input(&self) -> bool {
         use Error::*;
         let is_passing = matches!(self, Unreachable(_) | Refused { .. } | Malformed { .. } | Unsteady);
-        !is_passing && !matches!(self, DeepReorg { .. } | Reverted(_) | NotMined(_) | Signing(_))
+        !is_passing && !matches!(self, Unsearched(_) | FeeTooHigh | Reverted(_) | NotMined(_) | Signing(_))
     }
 }

@@ -2,7 +2,7 @@
 
 use alloy_primitives::{Address, B256, Bytes, U256, keccak256};
 use earnest_core::{
-    Action, Agreement, Asset, Call, ContractId, Deal, Kind, Proof, Rejection, Rules, Signers,
+    Action, Agreement, Asset, Call, ContractId, Deal, Kind, Proof, Rejection, Rules, Signers, Terms,
 };
 
 use crate::assets::Token;
@@ -76,7 +76,12 @@ pub(crate) fn token(deal: &Deal, asset: &Asset) -> Result<Address, Error> {
 impl Leg {
     /// One of a deal's two contracts.
     pub fn of(agreement: &Agreement, contract: ContractId) -> Result<Self, Error> {
-        let (rules, clock) = (&agreement.rules, agreement.clock());
+        Ok(Self { deal: agreement.id().0.into(), ..Self::unnamed(agreement, contract)? })
+    }
+
+    /// The same but for the deal's id, which terms do not have until they are encoded.
+    pub(crate) fn unnamed(terms: &Terms, contract: ContractId) -> Result<Self, Error> {
+        let (rules, clock) = (&terms.rules, terms.clock());
         check_two_party(rules)?;
         let (deal, site) = (rules.deal(), rules.sites().get(contract).ok_or(Rejection::NoSuchAction)?);
         if rules.is_soft(contract) {
@@ -84,10 +89,10 @@ impl Leg {
                 "an EVM chain's deadlines are not soft, and the terms say that they are",
             ));
         }
-        let account = |party: usize| address(agreement.account(site.chain, party), &deal.parties[party]);
+        let account = |party: usize| address(terms.account(site.chain, party), &deal.parties[party]);
         let stake = |level| rules.demand(contract, Action::Lock { level }, &Signers::none()).ok();
         Ok(Self {
-            deal: agreement.id().0.into(),
+            deal: B256::ZERO,
             side: u8::from(contract == 1) + if deal.soft_chains().is_empty() { 0 } else { AGAINST_BITCOIN },
             sender: account(contract)?,
             receiver: account(1 - contract)?,
@@ -95,7 +100,7 @@ impl Leg {
             start_ms: clock.start_ms,
             step_ms: clock.delta_ms,
             amounts: (0..).map_while(stake).map(|demand| demand.amount.units()).collect(),
-            hashlocks: agreement.hashlocks.iter().map(B256::from).collect(),
+            hashlocks: terms.hashlocks.iter().map(B256::from).collect(),
         })
     }
 

@@ -13,6 +13,9 @@ use earnest_link::Outside;
 use serde::{Deserialize, Serialize};
 
 use crate::contract::Code;
+use crate::rpc::endpoints::Endpoints;
+use crate::send::outbox::Policy;
+use crate::send::{fees, gas};
 use crate::{Error, Rpc, address};
 
 /// An agent's `[chain.NAME.evm]` table. `docs/evm.md` explains each key.
@@ -44,7 +47,8 @@ pub struct Settings {
     pub(crate) poll_interval: Option<Span>,
     #[serde(with = "earnest_core::duration")]
     pub(crate) inclusion_bound: Duration,
-    pub(crate) max_fee_gwei: Decimal,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) max_fee_gwei: Option<Decimal>,
     #[serde(default = "ether")]
     pub(crate) coin: String,
     #[serde(default, deserialize_with = "address::all_checked")]
@@ -89,7 +93,7 @@ impl TryFrom<Numeral> for ItemId {
     }
 }
 
-/// An endpoint to use when the one in use fails.
+/// A further endpoint.
 #[derive(Clone, Deserialize, Serialize)]
 #[serde(deny_unknown_fields)]
 pub(crate) struct Fallback {
@@ -154,7 +158,7 @@ impl Settings {
         Self { keystore, ..self }
     }
 
-    pub(crate) fn check(&self) -> Result<(), Error> {
+    fn check(&self) -> Result<(), Error> {
         let problem = if self.block_interval.is_zero() || self.inclusion_bound < self.block_interval {
             "block_interval must be above zero, and no more than inclusion_bound"
         } else if self.poll_interval.is_some_and(|poll| poll.0.is_zero() || poll.0 > self.inclusion_bound / 2)
@@ -174,12 +178,27 @@ impl Settings {
         Err(Error::BadConfig(problem))
     }
 
-    pub(crate) fn rpc(&self, outside: &Arc<dyn Outside>) -> Result<Rpc, Error> {
+    /// How to push an account's transactions, if the settings are sound.
+    pub(crate) fn policy(&self, account: Address) -> Result<Policy, Error> {
+        self.check()?;
+        Ok(Policy {
+            account,
+            chain_id: self.chain_id,
+            confirming: (self.confirming_blocks(), self.confirming_ms()),
+            round_ms: millis(self.block_interval.max(self.pace().live_poll)),
+            inclusion_bound_ms: millis(self.inclusion_bound),
+            max_fee: self.max_fee_gwei.map(fees::wei).transpose()?,
+            filler_gas: gas::PAYMENT.gas,
+        })
+    }
+
+    pub(crate) fn endpoints(&self, outside: Arc<dyn Outside>) -> Result<Endpoints, Error> {
         let others = self.fallbacks.iter().map(|other| (&other.url[..], other.authorization_file.as_deref()));
-        let endpoints = std::iter::once((&self.url[..], self.authorization_file.as_deref())).chain(others);
+        let all = std::iter::once((&self.url[..], self.authorization_file.as_deref())).chain(others);
         // A request that goes unanswered must leave time to try again.
         let timeout = (self.inclusion_bound / 2).clamp(Duration::from_secs(3), Duration::from_secs(20));
-        Rpc::among(outside, endpoints, self.chain_id, timeout)
+        let all = all.map(|access| Rpc::through(&outside, access, Some(self.chain_id), timeout));
+        Ok(Endpoints::new(all.collect::<Result<_, _>>()?, outside, self.pace()))
     }
 
     /// The contracts that it names.
@@ -226,15 +245,47 @@ impl Settings {
         self.confirming_ms().saturating_add(slow_polls_ms).max(millis(self.inclusion_bound)).saturating_mul(2)
     }
 
-    /// How often to ask for the head while a deal is live. A fast chain is not asked at every block.
-    pub(crate) fn live_poll(&self) -> Duration {
-        let least = (self.inclusion_bound / 16).min(Duration::from_secs(1));
-        self.poll_interval.map_or((self.block_interval / 2).max(least), |poll| poll.0)
+    /// The Δ to use if none is chosen. A chain for development has none.
+    ///
+    /// A sequencer can hold a claim back, and it can date a block that shows a secret earlier than it was made, each
+    /// for up to its window: 12 hours on the OP Stack, and 24 on Arbitrum. Both of a deal's chains may be rollups.
+    pub(crate) fn advised_delta_ms(&self, has_fee_oracle: bool) -> Option<u64> {
+        let hours = match self.chain_id {
+            1337 | 31_337..=31_437 => return None,
+            1 => 2,
+            _ if has_fee_oracle => 2 * 12 + 2,
+            // Any other may be a rollup with the longer window.
+            _ => 2 * 24 + 2,
+        };
+        Some(self.least_delta_ms().max(hours * 3_600_000))
     }
 
+    pub(crate) fn pace(&self) -> Pace {
+        // A fast chain is not asked at every block.
+        let least = (self.inclusion_bound / 16).min(Duration::from_secs(1));
+        let live_poll = self.poll_interval.map_or((self.block_interval / 2).max(least), |poll| poll.0);
+        Pace { block_interval: self.block_interval, inclusion_bound: self.inclusion_bound, live_poll }
+    }
+}
+
+/// How fast a chain goes, and is followed.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Pace {
+    pub(crate) block_interval: Duration,
+    pub(crate) inclusion_bound: Duration,
+    /// How often to ask for the head while a deal is live.
+    pub(crate) live_poll: Duration,
+}
+
+impl Pace {
     /// The same with no live deal. An agent distrusts a chain whose head is an inclusion bound overdue.
-    pub(crate) fn idle_poll(&self) -> Duration {
-        self.live_poll().saturating_mul(10).min(self.inclusion_bound / 8 * 7)
+    pub(crate) fn idle_poll(self) -> Duration {
+        self.live_poll.saturating_mul(10).min(self.inclusion_bound / 8 * 7)
+    }
+
+    /// How long one endpoint's search waits for another's.
+    pub(crate) fn search_patience(self) -> Duration {
+        self.inclusion_bound / 4
     }
 }
 
@@ -248,7 +299,7 @@ mod tests {
         let mut table = json!({
             "url": "http://127.0.0.1:1", "keystore": "key", "password_file": "password", "chain_id": 1,
             "contract": "0x5FbDB2315678afecb367f032d93F642f64180aa3", "confirmations": 12,
-            "block_interval": "12s", "inclusion_bound": "10m", "max_fee_gwei": 100,
+            "block_interval": "12s", "inclusion_bound": "10m",
         });
         table.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
         let settings: Settings = serde_json::from_value(table).map_err(|error| error.to_string())?;
@@ -268,8 +319,11 @@ mod tests {
 
     #[test]
     fn with_twelve_second_blocks_an_idle_agent_polls_once_a_minute() {
-        assert_eq!(read(json!({})).unwrap().idle_poll(), Duration::from_secs(60));
-        assert_eq!(read(json!({ "inclusion_bound": "70s" })).unwrap().idle_poll(), Duration::from_secs(60));
+        assert_eq!(read(json!({})).unwrap().pace().idle_poll(), Duration::from_secs(60));
+        assert_eq!(
+            read(json!({ "inclusion_bound": "70s" })).unwrap().pace().idle_poll(),
+            Duration::from_secs(60)
+        );
     }
 
     #[test]

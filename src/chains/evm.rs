@@ -78,9 +78,9 @@ struct Sender {
     chain_id: u64,
     #[command(flatten)]
     key: Keystore,
-    /// The most to bid for a unit of gas
-    #[arg(long, value_name = "GWEI", default_value = "100")]
-    max_fee_gwei: Decimal,
+    /// The most to bid for a unit of gas [default: 8 times the going rate]
+    #[arg(long, value_name = "GWEI")]
+    max_fee_gwei: Option<Decimal>,
 }
 
 impl Sender {

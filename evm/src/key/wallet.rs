@@ -13,7 +13,7 @@ use rand_core::OsRng;
 use zeroize::Zeroizing;
 
 use crate::key::keystore::{self, Keystore};
-use crate::send::fees::Fees;
+use crate::send::fees::Bid;
 use crate::{Error, Message};
 
 /// The key of one EVM account.
@@ -29,15 +29,8 @@ pub(crate) struct Draft {
     pub(crate) chain_id: u64,
     pub(crate) nonce: u64,
     pub(crate) gas_limit: u64,
-    pub(crate) fees: Fees,
+    pub(crate) bid: Bid,
     pub(crate) message: Message,
-}
-
-/// Reads a password from the first line of a file that only its owner can read.
-pub fn read_password(path: &Path) -> Result<Zeroizing<String>, Error> {
-    let content = earnest_service::read_private(path)?;
-    let text = str::from_utf8(&content).map_err(|_| Error::BadConfig("the password file is not UTF-8"))?;
-    Ok(Zeroizing::new(text.lines().next().unwrap_or_default().to_owned()))
 }
 
 impl Wallet {
@@ -65,7 +58,13 @@ impl Wallet {
         let fail = |reason: String| Error::Keystore { path: path.to_owned(), reason };
         let text = fs::read(path).map_err(|error| fail(error.to_string()))?;
         let keystore = Keystore::parse(&text).map_err(fail)?;
-        let secret = keystore.decrypt(password).map_err(|reason| fail(reason.into()))?;
+        let secret = keystore
+            .decrypt(password)
+            .or_else(|_| {
+                // It may have been made with a password file's byte-order mark.
+                keystore.decrypt(&Zeroizing::new(format!("\u{feff}{password}")))
+            })
+            .map_err(|reason| fail(reason.into()))?;
         // This also takes the short keys of early geth, which left out leading zeros.
         let key = SigningKey::from_slice(&secret).map_err(|_| fail("it holds no secp256k1 key".into()))?;
         let wallet = Self::new(key);
@@ -100,15 +99,15 @@ impl Wallet {
 
     /// The signed transaction, as `eth_sendRawTransaction` takes it.
     pub(crate) fn sign(&self, draft: &Draft) -> Result<Bytes, Error> {
-        let Draft { chain_id, nonce, gas_limit, fees, .. } = *draft;
+        let Draft { chain_id, nonce, gas_limit, bid, .. } = *draft;
         let (to, value, input) = (draft.message.to.into(), draft.message.value, draft.message.data.clone());
-        let envelope: TxEnvelope = match fees.tip {
+        let envelope: TxEnvelope = match bid.tip {
             Some(tip) => {
                 let transaction = TxEip1559 {
                     chain_id,
                     nonce,
                     gas_limit,
-                    max_fee_per_gas: fees.max,
+                    max_fee_per_gas: bid.max,
                     max_priority_fee_per_gas: tip,
                     to,
                     value,
@@ -121,7 +120,7 @@ impl Wallet {
             None => {
                 let chain_id = Some(chain_id);
                 let transaction =
-                    TxLegacy { chain_id, nonce, gas_price: fees.max, gas_limit, to, value, input };
+                    TxLegacy { chain_id, nonce, gas_price: bid.max, gas_limit, to, value, input };
                 let signature = self.sign_hash(transaction.signature_hash())?;
                 transaction.into_signed(signature).into()
             }
@@ -212,8 +211,8 @@ mod tests {
         let wallet = Wallet::new(SigningKey::from_slice(&[0x46; 32]).unwrap());
         let to = Some(Address::repeat_byte(0x35));
         let message = Message { to, value: U256::from(10_u64.pow(18)), data: Bytes::new() };
-        let fees = Fees { max: 20_000_000_000, tip: None };
-        let signed = wallet.sign(&Draft { chain_id: 1, nonce: 9, gas_limit: 21_000, fees, message }).unwrap();
+        let bid = Bid { max: 20_000_000_000, tip: None };
+        let signed = wallet.sign(&Draft { chain_id: 1, nonce: 9, gas_limit: 21_000, bid, message }).unwrap();
         assert!(signed.ends_with(&hex!("67cbe9d8997f761aecb703304b3800ccf555c9f3dc64214b297fb1966a3b6d83")));
     }
 }

@@ -6,7 +6,7 @@ use earnest_core::{Action, Amount, Call, Party, Proof, Rejection};
 
 use crate::Message;
 use crate::contract::HedgedDeals;
-use crate::part::layout::{Layout, MAX_PARTIES};
+use crate::part::layout::MAX_PARTIES;
 
 pub(crate) const MAX_TERMS_BYTES: usize = 69 * 32;
 pub(crate) const MAX_BATCH_LEGS: usize = 8;
@@ -44,17 +44,15 @@ pub(crate) fn nibbles(parties: impl DoubleEndedIterator<Item = Party> + Clone) -
     Ok(parties.rev().fold(0, |packed, party| packed << 4 | party as u64))
 }
 
-pub(crate) fn encode(layout: &Layout, call: &Call) -> Result<U256, Rejection> {
-    let row = |transfer| {
-        layout.transfers.iter().position(|&(own, _)| own == transfer).ok_or(Rejection::NoSuchAction)
-    };
+/// `transfers` are as in a [`super::layout::Layout`].
+pub(crate) fn encode(transfers: &[(usize, bool)], call: &Call) -> Result<U256, Rejection> {
+    let row =
+        |transfer| transfers.iter().position(|&(own, _)| own == transfer).ok_or(Rejection::NoSuchAction);
     let (action, index, key) = match call.action {
         Action::Settle => (SETTLE, 0, 0),
         Action::EscrowPremium { transfer } => (ESCROW_PREMIUM, row(transfer)?, 0),
         Action::RedemptionPremium { transfer, key } => (REDEMPTION_PREMIUM, row(transfer)?, key),
-        Action::Transfer { transfer } if layout.transfers.contains(&(transfer, true)) => {
-            (TRADE, row(transfer)?, 0)
-        }
+        Action::Transfer { transfer } if transfers.contains(&(transfer, true)) => (TRADE, row(transfer)?, 0),
         Action::Transfer { transfer } => (TRANSFER, row(transfer)?, 0),
         Action::Vote { voter } => (VOTE, voter, 0),
         Action::Reveal { key } => (REVEAL, key, 0),
@@ -73,9 +71,9 @@ pub(crate) fn encode(layout: &Layout, call: &Call) -> Result<U256, Rejection> {
 
 /// The call and the proof that a contract has accepted. Like the contract, it reads only the fields that the
 /// action has.
-pub(crate) fn decode(layout: &Layout, word: U256, proof: &[u8]) -> Option<(Call, Proof)> {
+pub(crate) fn decode(transfers: &[(usize, bool)], word: U256, proof: &[u8]) -> Option<(Call, Proof)> {
     let [index, key, signed] = [1, 2, 3].map(|place| usize::from(word.byte(place)));
-    let transfer = || layout.transfers.get(index).map(|&(transfer, _)| transfer);
+    let transfer = || transfers.get(index).map(|&(transfer, _)| transfer);
     let action = match word.byte(0) {
         SETTLE => Action::Settle,
         ESCROW_PREMIUM => Action::EscrowPremium { transfer: transfer()? },
@@ -112,6 +110,12 @@ pub(crate) fn stakes_asset(word: U256) -> bool {
     [TRANSFER, BID, COMMIT].contains(&word.byte(0))
 }
 
+/// Whether a call puts any money at stake, which only its sender can have done.
+pub(crate) fn is_stake(word: U256) -> bool {
+    stakes_asset(word)
+        || [ESCROW_PREMIUM, REDEMPTION_PREMIUM, DEPOSIT, OPENING_PREMIUM].contains(&word.byte(0))
+}
+
 /// Whether two of this client's own calls take the same action.
 pub(crate) fn is_same_action(one: U256, other: U256) -> bool {
     (0..3).all(|place| one.byte(place) == other.byte(place))
@@ -132,14 +136,10 @@ pub(crate) fn carried_by(calldata: &[u8]) -> Vec<(B256, U256)> {
 }
 
 impl Step {
-    pub(crate) fn settle(terms: Bytes) -> Self {
-        Self {
-            terms,
-            word: U256::from(SETTLE),
-            proof: Bytes::new(),
-            brings_coins: false,
-            premium: U256::ZERO,
-        }
+    /// A settlement, a hashkey or a vote. They need no more of the deal than the part's terms.
+    pub(crate) fn unpaid(terms: Bytes, call: &Call, proof: &Proof) -> Option<Self> {
+        let proof = [proof.secret.clone(), proof.signatures.concat()].concat().into();
+        Some(Self { terms, word: encode(&[], call).ok()?, proof, brings_coins: false, premium: U256::ZERO })
     }
 
     pub(crate) fn amount(&self) -> U256 {

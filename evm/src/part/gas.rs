@@ -1,69 +1,114 @@
-//! Bounds on a part's gas under Ethereum's prices. Nothing that another party does can take a call past them,
-//! since the contract caps each payout and pays each stake once.
+//! Bounds on a part's gas. Nothing that another party does can take a call past them, since the contract caps each
+//! payout and pays each stake once.
 
 use earnest_core::{Action, ContractId, Funds, Party, Rules, Signers};
+use earnest_link::Work;
 
 use crate::assets::Token;
 use crate::part::layout::{Form, Layout};
-use crate::send::gas::{TOKEN_CALL_GAS, with_margin};
+use crate::send::gas::{
+    APPROVAL, BURNT_COIN_PAYOUT, BURNT_TOKEN_PAYOUT, Cost, Prices, TOKEN_PAYOUT, TOKEN_PULL, cost,
+    with_margin,
+};
 
 /// A transaction, two new slots, the log and the contract's own work.
-const CALL_GAS: u64 = 85_000;
+const CALL: Cost = cost(85_000, 1, 2);
+/// What a call takes on average in an honest deal.
+const USUAL_CALL: Cost = cost(70_000, 1, 1);
 /// A word of terms or of a Merkle path, in calldata and in the log.
 const WORD_GAS: u64 = 900;
 const SIGNATURE_GAS: u64 = 6_000;
 const MERKLE_WORDS: u64 = 16;
 /// Reading a transfer's state or a bid, and writing it.
 const CELL_GAS: u64 = 6_500;
-/// A payout that burns all that it may, and is then credited.
-const COIN_PAYOUT_GAS: u64 = 70_000;
-const TOKEN_PAYOUT_GAS: u64 = 240_000;
 
-/// The most that one call takes if it pays nothing out.
-pub(crate) fn for_call(layout: &Layout) -> u64 {
-    let [parties, rows] = [layout.signers.len(), layout.rows.len()].map(|count| count as u64);
-    let words = 5 + parties + (layout.keys + layout.members.len()) as u64 + 2 * rows + MERKLE_WORDS;
-    CALL_GAS + words * WORD_GAS + parties * SIGNATURE_GAS + rows * CELL_GAS
+/// All that a part's gas depends on.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Shape {
+    pub(crate) form: Form,
+    pub(crate) token: Token,
+    pub(crate) parties: u64,
+    pub(crate) keys: u64,
+    pub(crate) members: u64,
+    pub(crate) rows: u64,
 }
 
-/// The most that the payouts of so many calls add. An auction's all come with its one `Settle`.
-pub(crate) fn for_payouts(layout: &Layout, calls: u64) -> u64 {
-    let [members, rows, keys] =
-        [layout.members.len(), layout.rows.len(), layout.keys].map(|count| count as u64);
-    let (stakes, payees_of_asset) = match layout.form {
-        Form::Lot => (1, 1),
-        Form::Unhedged => (rows, members.min(rows)),
-        Form::Paths | Form::Tree => (rows * (2 + keys), members.min(rows)),
-        Form::OpenBids | Form::FirstPrice | Form::SecondPrice => (members, members),
-    };
-    let in_token = if layout.token == Token::Coin { 0 } else { payees_of_asset * TOKEN_PAYOUT_GAS };
-    stakes * CELL_GAS + stakes.min(calls.saturating_mul(members)) * COIN_PAYOUT_GAS + in_token
-}
+impl Shape {
+    pub(crate) fn of(layout: &Layout) -> Self {
+        let [parties, keys, members, rows] =
+            [layout.signers.len(), layout.keys, layout.members.len(), layout.rows.len()]
+                .map(|count| count as u64);
+        Self { form: layout.form, token: layout.token, parties, keys, members, rows }
+    }
 
-/// Whether a call can come to pay anything out.
-pub(crate) fn may_pay(layout: &Layout, action: Action) -> bool {
-    action == Action::Settle || !layout.form.is_auction()
-}
+    /// The words of its terms.
+    fn words(self) -> u64 {
+        5 + self.parties + self.keys + self.members + 2 * self.rows
+    }
 
-/// What to set aside for all a party's calls. A node takes a transaction only from an account that could pay for
-/// its whole limit, so this has room for the payouts twice: as spent, and as allowed for in a later call.
-pub(crate) fn for_party(layout: &Layout, rules: &Rules, contract: ContractId, party: Party) -> u64 {
-    let sender = |action| match action {
-        Action::RedemptionPremium { transfer, .. } => {
-            rules.deal().transfers().get(transfer).map(|own| own.to)
+    /// The most that one call takes if it pays nothing out.
+    pub(crate) fn for_call(self) -> Cost {
+        let own =
+            (self.words() + MERKLE_WORDS) * WORD_GAS + self.parties * SIGNATURE_GAS + self.rows * CELL_GAS;
+        CALL + cost(own, 0, 0)
+    }
+
+    /// The most that the payouts of so many calls add. An auction's all come with its one `Settle`.
+    pub(crate) fn for_payouts(self, calls: u64) -> Cost {
+        let Self { members, rows, keys, .. } = self;
+        let (stakes, payees_of_asset) = match self.form {
+            _ if calls == 0 => (0, 0),
+            Form::Lot => (1, 1),
+            Form::Unhedged => (rows, members.min(rows)),
+            Form::Paths | Form::Tree => (rows * (2 + keys), members.min(rows)),
+            Form::OpenBids | Form::FirstPrice | Form::SecondPrice => (members, members),
+        };
+        let in_token = BURNT_TOKEN_PAYOUT * (payees_of_asset * u64::from(self.token != Token::Coin));
+        cost(stakes * CELL_GAS, 0, 0)
+            + BURNT_COIN_PAYOUT * stakes.min(calls.saturating_mul(members))
+            + in_token
+    }
+
+    /// Whether a call can come to pay anything out.
+    pub(crate) fn may_pay(self, action: Action) -> bool {
+        action == Action::Settle || !self.form.is_auction()
+    }
+
+    /// A party's calls to it.
+    pub(crate) fn work(self, rules: &Rules, contract: ContractId, party: Party, prices: Prices) -> Work {
+        let prices = prices.for_bytes(32 * (self.words() + 2 * self.parties) as usize);
+        let sender = |action| match action {
+            Action::RedemptionPremium { transfer, .. } => {
+                rules.deal().transfers().get(transfer).map(|own| own.to)
+            }
+            _ => rules.demand(contract, action, &Signers::none()).ok()?.sender,
+        };
+        let mut own = rules.actions(contract);
+        own.retain(|&action| action != Action::Settle && sender(action).unwrap_or(party) == party);
+        let count = |is_counted: &dyn Fn(Action) -> bool| {
+            own.iter().filter(|&&action| is_counted(action)).count() as u64
+        };
+        let in_token = u64::from(self.token != Token::Coin);
+        let pulls = in_token * count(&|action| action.funds() == Some(Funds::Asset));
+
+        // In an honest deal, hashkeys are presented by whoever is paid, and an auction has one key and one settlement.
+        let is_paid = rules.legs().iter().any(|leg| leg.contract == contract && leg.to == Some(party));
+        let keys = if self.form.is_auction() { 2 } else { self.keys * u64::from(is_paid) };
+        let calls = count(&|action| !matches!(action, Action::Reveal { .. })) + keys;
+        let usual =
+            USUAL_CALL * calls + (APPROVAL + TOKEN_PULL) * pulls + TOKEN_PAYOUT * (in_token * keys.min(1));
+
+        // Time alone makes something due when premiums fail to come into force, at each transfer's deadline, and at the end.
+        let calls = own.len() as u64 + if self.form.is_auction() { 1 } else { self.rows + 2 };
+        let most = self.for_call() * calls + self.for_payouts(calls) + (APPROVAL + TOKEN_PULL) * (2 * pulls);
+        let claim = self.for_call() + TOKEN_PAYOUT * in_token;
+        Work {
+            usual: prices.gas(usual),
+            most: prices.gas(most),
+            calls: most.calls,
+            claim: with_margin(prices.gas(claim)),
+            claim_pays_itself: false,
+            padding: 0,
         }
-        _ => rules.demand(contract, action, &Signers::none()).ok()?.sender,
-    };
-    let mut own = rules.actions(contract);
-    own.retain(|&action| sender(action).unwrap_or(party) == party);
-    // Time alone makes something due when premiums fail to come into force, at each transfer's deadline, and at the end.
-    let settlements = if layout.form.is_auction() { 1 } else { layout.rows.len() + 2 };
-    let calls = (own.len() + settlements) as u64;
-    let pulls =
-        own.iter().filter(|action| layout.token != Token::Coin && action.funds() == Some(Funds::Asset));
-    let payouts = for_payouts(layout, calls);
-    calls * with_margin(for_call(layout))
-        + with_margin(payouts)
-        + payouts
-        + pulls.count() as u64 * TOKEN_CALL_GAS
+    }
 }

@@ -24,6 +24,16 @@ pub(crate) enum Form {
 }
 
 impl Form {
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Unhedged,
+        Self::Paths,
+        Self::Tree,
+        Self::Lot,
+        Self::OpenBids,
+        Self::FirstPrice,
+        Self::SecondPrice,
+    ];
+
     pub(crate) fn is_auction(self) -> bool {
         !matches!(self, Self::Unhedged | Self::Paths | Self::Tree)
     }

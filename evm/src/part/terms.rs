@@ -6,8 +6,10 @@ use earnest_core::{Action, Agreement, Call, Clock, ContractId, DealId, Party, Pr
 use crate::Error;
 use crate::assets::Token;
 use crate::part::calls::{self, Step};
+use crate::part::gas::Shape;
 use crate::part::layout::{Form, Layout};
 use crate::part::paths::{Tree, premium_paths};
+use crate::send::gas::Prices;
 
 const FIXED_WORDS: usize = 4;
 const IS_ITEM: usize = 160;
@@ -37,7 +39,7 @@ impl Part {
                 let action = Action::RedemptionPremium { transfer, key };
                 if let Ok(demand) = rules.demand(contract, action, &signers) {
                     premiums.push(calls::encode(
-                        &layout,
+                        &layout.transfers,
                         &Call { action, amount: demand.amount, signers: signers.clone() },
                     )?);
                 }
@@ -74,7 +76,7 @@ impl Part {
 
     /// A call, ready to be sent. One that no message can express is rejected here, as the contract would reject it.
     pub fn step(&self, call: &Call, proof: &Proof) -> Result<Step, Rejection> {
-        let word = calls::encode(&self.layout, call)?;
+        let word = calls::encode(&self.layout.transfers, call)?;
         let path = self.premiums.path(word);
         let proof = [proof.secret.clone(), proof.signatures.concat(), path.concat()].concat();
         let brings_coins = match call.action.funds() {
@@ -88,23 +90,27 @@ impl Part {
         Ok(Step { terms: self.terms.clone(), word, proof: proof.into(), brings_coins, premium })
     }
 
-    /// The most gas that a party's calls to this part can take or need at hand, whatever the others do.
-    pub fn most_gas(&self, agreement: &Agreement, contract: ContractId, party: Party) -> u64 {
-        super::gas::for_party(&self.layout, &agreement.rules, contract, party)
+    /// The gas of a party's calls to this part, on Ethereum.
+    pub fn work(&self, agreement: &Agreement, contract: ContractId, party: Party) -> earnest_link::Work {
+        Shape::of(&self.layout).work(&agreement.rules, contract, party, Prices::default())
     }
 }
 
 /// What terms say, to one who does not have the deal.
-#[derive(Clone)]
 pub(crate) struct Outline {
     pub(crate) terms: Bytes,
     pub(crate) deal: DealId,
-    pub(crate) is_lot: bool,
-    pub(crate) token: Token,
+    pub(crate) shape: Shape,
+    pub(crate) clock: Clock,
+    /// Each party's signing address.
+    pub(crate) signers: Vec<Address>,
+    /// For each key, its hashlock and its party.
+    pub(crate) hashlocks: Vec<[u8; 32]>,
+    pub(crate) owners: Vec<Party>,
     pub(crate) members: Vec<Address>,
-    pub(crate) start_ms: u64,
-    /// The last deadline.
-    pub(crate) end_ms: u64,
+    rows: Vec<[U256; 2]>,
+    /// As in a [`Layout`].
+    steps: [u16; 4],
 }
 
 impl Outline {
@@ -123,20 +129,47 @@ impl Outline {
         let words: Vec<U256> = terms.chunks(32).map(U256::from_be_slice).collect();
         let [deal, header, asset, .., item] = words[..] else { return None };
         let address = |word: &U256| Address::from_word((*word).into());
-        let [form, parties, keys, members] = [0, 1, 2, 3].map(|place| usize::from(header.byte(place)));
+        let [form, parties, keys, members, rows] =
+            [0, 1, 2, 3, 4].map(|place| usize::from(header.byte(place)));
         let [_, steps, delta_ms, start_ms] = header.into_limbs();
+        let mut rest = words.get(FIXED_WORDS..)?;
+        let (signers, hashlocks) = (rest.split_off(..parties)?, rest.split_off(..keys)?);
+        let (accounts, cells) = (rest.split_off(..members)?, rest.split_off(..2 * rows)?);
+        let token =
+            if asset.bit(IS_ITEM) { Token::Item(address(&asset), item) } else { Token::at(address(&asset)) };
+        let [parties, members, rows] = [parties, members, rows].map(|count| count as u64);
         Some(Self {
             terms: Bytes::copy_from_slice(terms),
             deal: DealId(deal.to_be_bytes()),
-            is_lot: form == Form::Lot as usize,
-            token: if asset.bit(IS_ITEM) {
-                Token::Item(address(&asset), item)
-            } else {
-                Token::at(address(&asset))
-            },
-            members: words.get(FIXED_WORDS + parties + keys..)?.get(..members)?.iter().map(address).collect(),
-            start_ms,
-            end_ms: Clock { start_ms, delta_ms }.end_of((steps >> 48) as u32),
+            shape: Shape { form: *Form::ALL.get(form)?, token, parties, keys: keys as u64, members, rows },
+            clock: Clock { start_ms, delta_ms },
+            signers: signers.iter().map(address).collect(),
+            hashlocks: hashlocks.iter().map(U256::to_be_bytes).collect(),
+            owners: (0..keys).map(|key| usize::from((asset >> (192 + 4 * key)).byte(0) & 15)).collect(),
+            members: accounts.iter().map(address).collect(),
+            rows: cells.as_chunks().0.to_vec(),
+            steps: [0, 16, 32, 48].map(|shift| (steps >> shift) as u16),
+        })
+    }
+
+    /// The last deadline.
+    pub(crate) fn end_ms(&self) -> u64 {
+        self.clock.end_of(self.steps[3].into())
+    }
+
+    /// The deadline of a hashkey or a vote, which has a step for each of its signatures.
+    pub(crate) fn deadline_ms(&self, call: &Call) -> u64 {
+        let from = self.steps[if call.action.voter().is_some() { 0 } else { 2 }];
+        self.clock.end_of(u32::from(from) + call.signers.len() as u32).min(self.end_ms())
+    }
+
+    /// Each transfer's recipient, amount and premium. An auction has one, with no recipient.
+    pub(crate) fn transfers(&self) -> impl Iterator<Item = (Option<&Address>, u128, u128)> {
+        let (high, low) =
+            (|word: &U256| (*word >> 128_usize).to::<u128>(), |word: &U256| word.wrapping_to::<u128>());
+        self.rows.iter().map(move |[first, second]| match self.shape.form.is_auction() {
+            true => (None, high(first).max(low(first)), low(second)),
+            false => (self.members.get(usize::from(first.byte(1))), high(second), low(second)),
         })
     }
 }

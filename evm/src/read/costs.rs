@@ -9,7 +9,7 @@ use crate::Error;
 use crate::contract::{Erc20, HedgedDeals::HedgedDealsEvents};
 use crate::part::calls;
 use crate::read::logs::{Logs, Move};
-use crate::read::subject::{Held, Subject};
+use crate::read::watched::{Held, WatchedContract};
 use crate::rpc::types::{Emitted, Receipt};
 
 /// Approvals are sent along with their lock, so they are sought only this many blocks before it.
@@ -20,7 +20,7 @@ const APPROVAL_BLOCKS: u64 = 3;
 pub(crate) async fn fees_paid(
     logs: &Logs,
     account: Address,
-    leg: &Subject,
+    leg: &WatchedContract,
     heights: &[u64],
 ) -> Result<U256, Error> {
     let mut met = BTreeSet::new();

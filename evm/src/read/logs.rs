@@ -16,7 +16,7 @@ use crate::{Error, Rpc, Settings, deployment};
 const PAGES_BEFORE_WIDENING: u32 = 16;
 
 /// A call to a leg. Only a level's owner can lock it, so a lock names no caller.
-#[derive(Clone, Debug, Deserialize, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, Deserialize, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 pub(crate) enum Move {
     Lock {
         level: u8,
@@ -71,7 +71,7 @@ impl Move {
 pub(crate) struct Logs {
     pub(crate) rpc: Rpc,
     pub(crate) contract: Address,
-    code: Code,
+    pub(crate) code: Code,
     widest_page: u64,
     width: Arc<Mutex<Width>>,
 }
@@ -101,12 +101,7 @@ impl Logs {
 
     /// How many events a leg had logged by the end of a block.
     pub(crate) async fn count(&self, leg: B256, height: u64) -> Result<usize, Error> {
-        Ok(match self.code {
-            Code::Swap | Code::BitcoinSwap => {
-                deployment::events(deployment::moves_at(&self.rpc, self.contract, leg, height).await?)
-            }
-            Code::Deals => deployment::status(&self.rpc, self.contract, leg, Some(height)).await?.events,
-        })
+        Ok(deployment::status(&self.rpc, self.contract, self.code, leg, Some(height)).await?.events())
     }
 
     /// The last page of `floor..=to`, for one leg or for all, and the block at which it begins.

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Error;
 use crate::read::logs::{Logs, Move};
-use crate::rpc::wording;
+use crate::rpc::node_errors;
 
 /// Every node keeps the state of this many blocks.
 pub(crate) const RECENT_BLOCKS: u64 = 32;
@@ -72,13 +72,6 @@ impl Trail {
         self.gaps.is_empty()
     }
 
-    /// Whether an event in a block from `height` on may still be missing.
-    pub(crate) fn lacks_events_from(&self, height: u64) -> bool {
-        self.gaps
-            .last()
-            .is_some_and(|gap| gap.paged.as_ref().map_or(gap.to >= height, |(from, _)| *from > height))
-    }
-
     /// Whether both have found the same, though one may have seen more empty blocks.
     pub(crate) fn knows_as_much_as(&self, other: &Self) -> bool {
         self.logs == other.logs && self.gaps == other.gaps
@@ -94,7 +87,7 @@ impl Trail {
     }
 
     /// Newest first. The trail holds up to the first of them that is still on the chain.
-    pub(crate) fn landmarks(&self) -> Vec<Block> {
+    pub(crate) fn known_blocks(&self) -> Vec<Block> {
         let mut blocks: Vec<_> =
             self.logs.iter().map(|logged| logged.block).chain(self.anchors.clone()).collect();
         blocks.sort_by_key(|block| std::cmp::Reverse(block.height));
@@ -145,7 +138,7 @@ impl Trail {
         let (read_from, mut found) = gap.paged.take().unwrap_or((gap.to.saturating_add(1), Vec::new()));
         let to = read_from.saturating_sub(1).max(gap.from);
         let page = source.last_page(Some(leg), gap.from, to).await;
-        if matches!(&page, Err(Error::Refused { message, .. }) if wording::is_pruned(message)) {
+        if matches!(&page, Err(Error::Refused { message, .. }) if node_errors::is_pruned(message)) {
             self.replace_newest(gap.clone());
         }
         let (from, logs) = page?;
@@ -162,9 +155,6 @@ impl Trail {
         } else if found.len() < gap.events && from > gap.from {
             let pages = gap.pages.saturating_add(1);
             let rewinds = pages >= PAGES_BEFORE_REWIND && pages.is_power_of_two();
-            if rewinds {
-                source.rpc.leave_endpoint();
-            }
             self.replace_newest(Gap { paged: (!rewinds).then_some((from, found)), pages, ..gap });
         } else {
             // The counts that place these events may be gone by the time that their logs are there.

@@ -1,206 +1,276 @@
-//! Collects from the legs that a survey found. It locks nothing, and sends only what may pay the account.
+//! Recovery's two questions, put to every endpoint: which deals are lost, and what is due in one.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::time::Duration;
 
-use alloy_primitives::{Address, U256};
-use earnest_core::{Action, DealId, sha256};
-use earnest_link::{FoundDeal, KnownAsset};
+use alloy_primitives::{Address, B256};
+use earnest_core::DealId;
+use earnest_link::{Clues, FoundDeal, KnownAsset, NotSent, Salvage};
+use ed25519_dalek::SigningKey;
+use tokio::sync::Mutex;
 
-use crate::assets::Token;
-use crate::leg::Turn;
-use crate::recover::collector::{Collector, date, unplayed};
-use crate::recover::survey::{Found, Survey};
-use crate::send::intent::Intent;
+use crate::assets::{self, Token};
+use crate::read::logs::Move;
+use crate::read::memory::Memory;
+use crate::recover::found::{Due, Found, Terms};
+use crate::recover::survey::{Survey, Surveyed};
+use crate::recover::{part, swap};
+use crate::send::gas::{BURNT_TOKEN_PAYOUT, Gas, PAYMENT};
+use crate::send::order::{Order, Purpose};
+use crate::send::outbox::Accounted;
 use crate::send::sender::Sender;
-use crate::{Error, Leg, Rpc, Settings, assets, deployment};
+use crate::{Error, Settings};
 
-pub(crate) struct Salvager<'a> {
-    pub(crate) rpc: &'a Rpc,
+/// How many pages back a deal's legs are sought, unless the account's own transactions lead further. A leg in which it
+/// has sent nothing is of use only while its deal is live.
+const SALVAGE_PAGES: u64 = 500;
+
+pub(crate) struct Recoverer<'a> {
     pub(crate) settings: &'a Settings,
     pub(crate) sender: &'a Sender,
-    pub(crate) survey: &'a Survey,
+    pub(crate) memory: &'a Memory,
+    /// One for each endpoint.
+    pub(crate) surveys: &'a [Mutex<Survey>],
 }
 
-/// Who is paid if a leg is settled at this turn.
-fn payee(leg: &Leg, turn: Turn) -> Address {
-    if turn.awaits_secret { leg.owner(turn.level) } else { leg.claimant(turn.level) }
+/// What all the endpoints show together.
+struct Legs {
+    /// Those with the latest calls first.
+    found: Vec<Found>,
+    /// Why no endpoint has read all that it should, if none has.
+    shortfall: Option<Error>,
+    /// Whether each endpoint has read all, or has refused to.
+    is_heard_from_all: bool,
 }
 
-/// What a leg holds at this turn, as a person reads it.
-fn holdings(leg: &Leg, turn: Turn, known: &[KnownAsset]) -> String {
-    let level = usize::from(turn.level);
-    let amount = |level: usize| U256::from(leg.amounts.get(level).copied().unwrap_or(0));
-    let cover = amount(level + 1);
-    let (in_token, in_coin) = match (turn.awaits_secret, leg.side % 2) {
-        (true, _) if level == 0 && !leg.token.is_zero() => (amount(0), cover),
-        (true, _) => (U256::ZERO, amount(level) + cover),
-        // Side 0 holds the cover's own cover over until the level is locked.
-        (false, 0) => (U256::ZERO, cover + amount(level + 2)),
-        (false, _) => (U256::ZERO, cover),
-    };
-    let parts =
-        [(leg.token, in_token), (Address::ZERO, in_coin)].into_iter().filter(|(_, units)| !units.is_zero());
-    let parts: Vec<String> = parts.map(|(token, units)| Token::at(token).describe(known, units)).collect();
-    if parts.is_empty() { "nothing".into() } else { parts.join(" and ") }
-}
-
-impl Salvager<'_> {
-    fn collector(&self) -> Collector<'_> {
-        Collector { rpc: self.rpc, settings: self.settings, sender: self.sender }
+impl Recoverer<'_> {
+    fn account(&self) -> Address {
+        self.sender.policy.account
     }
 
-    /// A stranger's leg in an unknown token could cost gas and pay nothing of worth.
-    fn legs(&self) -> impl Iterator<Item = &Found> {
+    fn recent_blocks(&self) -> u64 {
+        SALVAGE_PAGES.saturating_mul(self.settings.log_range)
+    }
+
+    async fn legs(&self, floor: impl Fn(u64) -> u64 + Copy, deal: Option<DealId>) -> Result<Legs, Error> {
+        let round = |index: usize| async move { self.surveys[index].lock().await.round(floor, deal).await };
+        let rounds = self.sender.endpoints.search(round).await?;
+        let is_heard = |own: &Surveyed| {
+            own.unread_from.is_none() && matches!(own.trouble, None | Some(Error::Refused { .. }))
+        };
+        let is_heard_from_all =
+            rounds.len() == self.surveys.len() && rounds.iter().all(|(_, own)| is_heard(own));
+        // One that hides logs has nothing left to read, so one that is still reading recent blocks is waited for.
+        let reading =
+            rounds.iter().position(|(_, own)| own.unread_from.is_some() && own.depth < self.recent_blocks());
+        let (mut by_id, mut shortfalls) = (BTreeMap::<B256, Found>::new(), Vec::new());
+        for (_, Surveyed { legs, unread_from, trouble, .. }) in rounds {
+            shortfalls.push(trouble.or(unread_from.map(Error::Unsearched)));
+            for leg in legs {
+                let kept = by_id.entry(leg.id).or_insert_with(|| leg.clone());
+                kept.status = std::cmp::max_by_key(leg.status, kept.status, |status| status.events());
+                kept.last_height = kept.last_height.max(leg.last_height);
+                kept.moves = BTreeSet::from_iter(kept.moves.drain(..).chain(leg.moves)).into_iter().collect();
+            }
+        }
+        // A stranger's leg in an unknown token could cost gas and pay nothing of worth.
         let is_listed =
-            |token: Address| token.is_zero() || self.settings.tokens.values().any(|own| *own == token);
-        self.survey.legs.iter().filter(move |found| found.has_locked || is_listed(found.leg.token))
+            |leg: &Found| assets::listed(self.settings).any(|(_, token)| token == leg.terms.token());
+        let mut found = Vec::from_iter(
+            by_id.into_values().filter(|leg| leg.is_staked_by(self.account()) || is_listed(leg)),
+        );
+        found.sort_by_key(|leg| std::cmp::Reverse(leg.last_height));
+        let failed = (!shortfalls.iter().any(Option::is_none)).then_some(0);
+        let shortfall = reading.or(failed).and_then(|place| shortfalls.swap_remove(place));
+        Ok(Legs { found, shortfall, is_heard_from_all })
     }
 
-    /// The tokens whose credits are collected with a deal. The contract keeps one sum for each token, which is
-    /// put down to the latest deal that used it.
-    fn credits_of(&self, deal: DealId) -> BTreeSet<Address> {
-        let mut latest = BTreeMap::new();
-        for Found { leg, .. } in self.legs() {
-            for token in [leg.token, Address::ZERO] {
-                latest.entry(token).or_insert(leg.deal);
-            }
-        }
-        latest.into_iter().filter(|(_, latest)| *latest == deal.0).map(|(token, _)| token).collect()
-    }
-
-    async fn owed(&self, token: Address) -> Result<U256, Error> {
-        deployment::owed(self.rpc, self.survey.contract, self.sender.account, token).await
-    }
-
-    /// The deals, those with the nearest deadline first.
-    pub(crate) async fn remnants(&self) -> Result<Vec<FoundDeal>, Error> {
-        let mut deals: BTreeMap<DealId, (u64, FoundDeal)> = BTreeMap::new();
-        for Found { leg, moves, secrets, has_locked } in self.legs() {
-            let deal = DealId(leg.deal.0);
-            let (due_ms, remnant) = deals.entry(deal).or_insert_with(|| (u64::MAX, unplayed(deal)));
-            remnant.has_played |= has_locked;
-            remnant.clues.secrets.extend(secrets);
-            match leg.turn(*moves) {
-                Some(turn) if turn.due_ms >= self.survey.time_ms => {
-                    remnant.holds_money = true;
-                    *due_ms = turn.due_ms.min(*due_ms);
-                }
-                Some(turn) => remnant.holds_money |= payee(leg, turn) == self.sender.account,
-                None => {}
-            }
-        }
-        let mut deals: Vec<_> = deals.into_values().collect();
-        for (_, remnant) in &mut deals {
-            for token in self.credits_of(remnant.deal) {
-                remnant.holds_money |= !self.owed(token).await?.is_zero();
-            }
-        }
-        deals.sort_by_key(|(due_ms, _)| *due_ms);
-        Ok(deals.into_iter().map(|(_, remnant)| remnant).collect())
-    }
-
-    pub(crate) async fn salvage(&self, deal: DealId, secrets: &[[u8; 32]]) -> Result<Vec<String>, Error> {
-        let known = assets::read(self.rpc, self.settings).await?;
-        let mut sentences = Vec::new();
-        let mut tokens = self.credits_of(deal);
-        for found in self.legs().filter(|found| found.leg.deal == deal.0) {
-            let secrets = [secrets, &found.secrets].concat();
-            let news = self.collect(&found.leg, &secrets, &known).await?;
-            if !news.is_empty() {
-                tokens.extend([found.leg.token, Address::ZERO]);
-            }
-            sentences.extend(news);
-        }
-        for token in tokens {
-            sentences
-                .extend(self.collector().withdraw(self.survey.contract, Token::at(token), &known).await?);
-        }
-        if let Some(height) = self.survey.cut_off_at.filter(|_| !sentences.is_empty()) {
-            sentences
-                .push(format!("Blocks before {height} were not searched; set first_block to search them."));
-        }
-        Ok(sentences)
-    }
-
-    async fn turn(&self, leg: &Leg) -> Result<Option<Turn>, Error> {
-        Ok(leg.turn(deployment::moves(self.rpc, self.survey.contract, leg.id()).await?))
-    }
-
-    /// The call that may pay the account at this turn, if there is one.
-    fn next_call(&self, leg: &Leg, turn: Turn, now_ms: u64, secrets: &[[u8; 32]]) -> Option<Intent> {
-        let swap = self.survey.contract;
-        let key = usize::from(turn.level);
-        let (action, message, deadline_ms) = if now_ms > turn.due_ms {
-            (payee(leg, turn) == self.sender.account).then(|| (Action::Settle, leg.settle(swap), None))?
-        } else if turn.awaits_secret && leg.claimant(turn.level) == self.sender.account {
-            let hashlock = leg.hashlocks.get(key)?;
-            let secret = secrets.iter().find(|secret| sha256(&secret[..]) == hashlock.0)?;
-            (Action::Reveal { key }, leg.reveal(swap, turn.level, secret.into()), Some(turn.due_ms))
-        } else {
-            return None;
-        };
-        Some(Intent { leg: leg.clone(), action, message, deadline_ms, cutoff: None })
-    }
-
-    async fn collect(
+    fn due(
         &self,
-        leg: &Leg,
-        secrets: &[[u8; 32]],
+        leg: &Found,
+        now_ms: u64,
+        means: Option<(&Clues, &SigningKey)>,
         known: &[KnownAsset],
-    ) -> Result<Vec<String>, Error> {
-        let mut sentences = Vec::new();
-        while let Some(turn) = self.turn(leg).await? {
-            let now_ms = self.rpc.present_ms().await?;
-            let held = holdings(leg, turn, known);
-            let Some(intent) = self.next_call(leg, turn, now_ms, secrets) else {
-                sentences.push(self.outlook(leg, turn, now_ms, &held));
-                break;
-            };
-            let (done, purpose) = match intent.action {
-                Action::Settle => (format!("Settled, which paid out {held}."), "settle"),
-                _ if turn.level == 0 => {
-                    (format!("Redeemed with the secret, which paid out {held}."), "redeem")
-                }
-                _ => (format!("Presented the secret of premium round {}.", turn.level), "present the secret"),
-            };
-            let message = intent.message.clone();
-            let sent = self.sender.send_timely(intent).await;
-            let setback = match self.collector().see_through(&message, sent).await? {
-                None if self.turn(leg).await? != Some(turn) => {
-                    sentences.push(done);
-                    continue;
-                }
-                setback => setback.unwrap_or_else(|| "the transaction failed".into()),
-            };
-            sentences.push(format!("Could not {purpose}: {setback}."));
-            sentences.push(self.outlook(leg, turn, now_ms, &held));
-            break;
+    ) -> Due {
+        match &leg.terms {
+            Terms::Swap(terms) => swap::due(
+                leg,
+                terms,
+                self.account(),
+                now_ms,
+                means.map_or(&[], |(clues, _)| &clues.secrets),
+                known,
+            ),
+            Terms::Part(outline) => part::due(leg, outline, self.account(), now_ms, means),
         }
-        Ok(sentences)
     }
 
-    /// What becomes of the money that a leg still holds.
-    fn outlook(&self, leg: &Leg, turn: Turn, now_ms: u64, held: &str) -> String {
-        let due = date(turn.due_ms);
-        let is_ours = payee(leg, turn) == self.sender.account;
-        let prospect = match (now_ms > turn.due_ms, turn.awaits_secret, is_ours) {
-            (true, _, true) => "It is due to this account, so recover again".into(),
-            (true, _, false) => format!("It has been the other party's since {due}"),
-            (false, true, true) => {
-                format!(
-                    "The other party may present the secret until {due}; recover again at once if it does, and otherwise after that"
-                )
-            }
-            (false, true, false) => {
-                format!(
-                    "This account can claim with the secret until {due}; recover again once a chain shows it"
-                )
-            }
-            (false, false, true) => format!("The other party may lock until {due}; recover again after that"),
-            (false, false, false) => {
-                format!("It goes to the other party after {due}, since recovery locks nothing")
-            }
+    fn clues(&self, legs: &[&Found]) -> Clues {
+        let mut clues = Clues::default();
+        for leg in legs {
+            let (signed, is_staked) = (part::signed(leg).collect(), leg.is_staked_by(self.account()));
+            let (signed, hearsay) = if is_staked { (signed, Vec::new()) } else { (Vec::new(), signed) };
+            // Hearsay must not come back as a bare secret, which the party would sign for without a margin.
+            let secrets = leg.moves.iter().filter(|_| hearsay.is_empty()).filter_map(Move::secret).collect();
+            clues.add(Clues { secrets, signed, hearsay });
+        }
+        clues
+    }
+
+    /// What the contracts of these legs could not deliver to the account, in their tokens and in the coin.
+    async fn credits(
+        &self,
+        places: BTreeSet<(Address, Token)>,
+    ) -> Result<Vec<(Address, Token, alloy_primitives::U256)>, Error> {
+        let (mut credits, account) = (Vec::new(), self.account());
+        for (contract, token) in places {
+            let owed = self
+                .sender
+                .endpoints
+                .ask(|rpc| async move { token.owed(&rpc, contract, account).await })
+                .await?;
+            credits.extend(
+                owed.into_iter()
+                    .map(|(_, owed)| owed)
+                    .max()
+                    .filter(|owed| !owed.is_zero())
+                    .map(|owed| (contract, token, owed)),
+            );
+        }
+        Ok(credits)
+    }
+
+    /// Only a transaction can put the account's money in a deal. So while the outbox accounts for every nonce, and the
+    /// agent knows every deal in which it has staked, no log is read.
+    pub(crate) async fn find(
+        &self,
+        after: Option<u64>,
+        known: &HashSet<DealId>,
+    ) -> Result<Vec<FoundDeal>, Error> {
+        let (unaccounted, accounted, now_ms) = {
+            let turn = self.sender.turn().await?;
+            let height = turn.alive.heads.iter().map(|(_, head)| head.height()).min().unwrap_or(0);
+            let accounted = Accounted {
+                nonce: turn.outbox.mined_nonce,
+                height: height.saturating_sub(self.settings.confirming_blocks()),
+            };
+            (turn.outbox.unaccounted_from(after.unwrap_or(0)), accounted, turn.alive.earliest_ms())
         };
-        format!("The contract still holds {held}. {prospect}.")
+        let staked =
+            Vec::from_iter(self.memory.staked().into_iter().filter(|(deal, _)| !known.contains(deal)));
+        let Legs { mut found, shortfall, is_heard_from_all } =
+            match staked.iter().map(|(_, height)| *height).chain(unaccounted).min() {
+                Some(floor) => self.legs(|_| floor, None).await?,
+                None => Legs { found: Vec::new(), shortfall: None, is_heard_from_all: true },
+            };
+        found.retain(|leg| !known.contains(&leg.terms.deal()));
+
+        // A contract keeps one sum for each token, which is put down to the latest deal that used it.
+        let mut latest = BTreeMap::new();
+        for (leg, token) in found.iter().flat_map(|leg| [(leg, leg.terms.token()), (leg, Token::Coin)]) {
+            latest.entry((leg.address, token)).or_insert(leg.terms.deal());
+        }
+        let credits = self.credits(latest.keys().copied().collect()).await?;
+        let mut deals = Vec::new();
+        for deal in BTreeSet::from_iter(found.iter().map(|leg| leg.terms.deal())) {
+            let legs = Vec::from_iter(found.iter().filter(|leg| leg.terms.deal() == deal));
+            let own = legs.iter().find(|leg| leg.is_staked_by(self.account()));
+            let is_owed =
+                credits.iter().any(|&(contract, token, _)| latest.get(&(contract, token)) == Some(&deal));
+            deals.push(FoundDeal {
+                deal,
+                clues: self.clues(&legs),
+                holds_money: is_owed
+                    || legs.iter().any(|leg| self.due(leg, now_ms, None, &[]).outlook.is_some()),
+                has_played: own.is_some(),
+                terms: None,
+                start_ms: own.map(|leg| match &leg.terms {
+                    Terms::Swap(leg) => leg.start_ms,
+                    Terms::Part(outline) => outline.clock.start_ms,
+                }),
+            });
+        }
+
+        let is_lost = |found: &FoundDeal| found.holds_money && found.has_played;
+        match shortfall {
+            // A claim cannot wait for the rest of the search, which the next one goes on with.
+            Some(error) if deals.iter().any(is_lost) => tracing::warn!(%error, "more deals may be lost"),
+            Some(error) => return Err(error),
+            None if is_heard_from_all && !deals.iter().any(is_lost) => {
+                staked.iter().for_each(|(deal, _)| self.memory.note_over(*deal));
+                let mut outbox = self.sender.outbox().await;
+                outbox.accounted =
+                    outbox.accounted.filter(|own| own.nonce > accounted.nonce).or(Some(accounted));
+                drop(self.sender.save(&outbox, Duration::ZERO));
+            }
+            None => {}
+        }
+        Ok(deals)
+    }
+
+    pub(crate) async fn salvage(
+        &self,
+        deal: DealId,
+        clues: &Clues,
+        key: &SigningKey,
+        known: &[KnownAsset],
+    ) -> Result<Salvage, Error> {
+        let depth = self.recent_blocks();
+        let Legs { found, shortfall, .. } = self.legs(|tip| tip.saturating_sub(depth), Some(deal)).await?;
+        let shown = self.clues(&Vec::from_iter(&found));
+        let mut all = clues.clone();
+        all.add(shown.clone());
+        let mut report = Vec::from_iter(shortfall.map(|error| format!("The search goes on: {error}.")));
+        if found.is_empty() {
+            return Ok(Salvage { clues: shown, holds_money: !report.is_empty(), report });
+        }
+
+        let mut turn = self.sender.turn().await?;
+        let (now_ms, height) = (turn.alive.earliest_ms(), turn.alive.latest.height());
+        let mut dues =
+            Vec::from_iter(found.iter().map(|leg| self.due(leg, now_ms, Some((&all, key)), known)));
+        let mut calls = Vec::from_iter(dues.iter_mut().flat_map(|due| std::mem::take(&mut due.calls)));
+        calls.sort_by_key(|(call, _)| call.deadline_ms.unwrap_or(u64::MAX));
+        for (call, purpose) in &calls {
+            report.extend(match turn.send_calls(&[call]).await?.pop() {
+                Some(Err(NotSent::AlreadyDone)) => None,
+                Some(Err(why)) => Some(format!("Could not {purpose}: {why}.")),
+                _ => Some(format!("Sent a call to {purpose}.")),
+            });
+        }
+        report.extend(dues.into_iter().filter_map(|due| due.outlook));
+
+        let places =
+            found.iter().flat_map(|leg| [(leg.address, leg.terms.token()), (leg.address, Token::Coin)]);
+        for (contract, token, owed) in self.credits(places.collect()).await? {
+            let (message, sum) = (token.withdrawal(contract, self.account()), token.describe(known, owed));
+            let sent = match turn.outbox.pursues(|pending| *pending == message) {
+                true => Ok(0),
+                false => match turn
+                    .estimate(&message, self.sender.prices().gas(PAYMENT + BURNT_TOKEN_PAYOUT))
+                    .await
+                {
+                    Ok(gas) => {
+                        turn.send(vec![Order::plain(message, Purpose::Call, Gas::around(gas, 0))], None).await
+                    }
+                    failed => failed,
+                },
+            };
+            report.push(match sent {
+                Ok(_) => format!("Sent a call to withdraw {sum} that had not been delivered."),
+                Err(error) => format!(
+                    "The contract still owes {sum}, with no deadline ({error}). To send it elsewhere, add --to to: {}",
+                    token.withdrawal_command(self.settings, contract),
+                ),
+            });
+        }
+        let is_unconfirmed = |leg: &Found| {
+            height.saturating_sub(leg.last_height) < self.settings.confirming_blocks().saturating_sub(1)
+        };
+        Ok(Salvage {
+            clues: shown,
+            holds_money: !report.is_empty() || found.iter().any(is_unconfirmed),
+            report,
+        })
     }
 }

@@ -1,136 +1,193 @@
-//! Finds the legs that name an account.
+//! Finds the legs that name an account, at one endpoint.
 //!
-//! The contract keeps no terms, and its logs name a leg only by their hash. But every call carries the terms,
-//! so the transaction behind any one log of a leg gives them back.
+//! The contracts keep no terms, and their logs name a leg only by their hash. But every call carries the terms,
+//! so the transaction behind any one log of a leg gives them back. Logs are read from the head back, and whatever has
+//! been read is kept, so a search that is cut short goes on where it was.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 
 use alloy_primitives::{Address, B256};
+use earnest_core::DealId;
+use earnest_link::FoundDeal;
 
 use crate::read::logs::{Logs, Move};
-use crate::read::trail::{RECENT_BLOCKS, Trail};
-use crate::recover::pages::Pages;
+use crate::read::trail::RECENT_BLOCKS;
+use crate::recover::found::{Found, Terms};
 use crate::rpc::types::Log;
-use crate::{Error, Leg, deployment};
+use crate::{Error, Rpc, Settings, deployment};
 
-/// Where the sender and the receiver stand in packed terms.
-const ACCOUNT_OFFSETS: [usize; 2] = [32, 62];
+/// How many pages of each contract's logs one round reads, beyond those that it reads again.
+const PAGES_PER_ROUND: u64 = 64;
 
-/// Where the terms begin in the calldata of `settle`, `lock` and `reveal`.
-const DIRECT_STARTS: [usize; 3] = [68, 100, 132];
-
-/// A leg that names the account.
-#[derive(Clone)]
-pub(crate) struct Found {
-    pub(crate) leg: Leg,
-    /// The contract's count at the time of the survey.
-    pub(crate) moves: usize,
-    pub(crate) secrets: Vec<[u8; 32]>,
-    /// Whether the account has locked anything there. Anyone can name it in terms.
-    pub(crate) has_locked: bool,
-}
-
-pub(crate) struct Survey {
-    pub(crate) contract: Address,
-    /// Those with the latest calls first.
-    pub(crate) legs: Vec<Found>,
-    pub(crate) time_ms: u64,
-    /// The first block that was read, if older ones may hold legs too.
-    pub(crate) cut_off_at: Option<u64>,
-}
-
-impl Survey {
-    /// Reads the contract's logs from the head back to `first_block`, or to the contract's deployment.
-    pub(crate) async fn make(
-        source: &Logs,
-        account: Address,
-        first_block: Option<u64>,
-    ) -> Result<Self, Error> {
-        let mut pages = Pages::from_head(source, first_block).await?;
-        let (tip, mut reader) = (pages.tip, Reader { source, account, legs: HashMap::new() });
-        while let Some(logs) = pages.next().await? {
-            for log in &logs {
-                reader.read(log).await?;
-            }
-        }
-
-        let mut met: Vec<Met> = reader.legs.into_values().collect();
-        met.sort_by_key(|met| met.order);
-        let mut legs = Vec::new();
-        for Met { terms, logged, .. } in met {
-            let Terms::Own(leg) = terms else { continue };
-            let moves = deployment::moves(&source.rpc, source.contract, leg.id()).await?;
-            let mut secrets: Vec<_> = logged.iter().filter_map(|made| made.secret()).collect();
-            // Logs are missing if the index lagged, or if a call came while the survey went on.
-            if logged.len() != deployment::events(moves) {
-                secrets.extend(latest_secrets(source, &leg, tip.height()).await?);
-                secrets.sort_unstable();
-                secrets.dedup();
-            }
-            let has_locked = leg.is_locked_by(account, moves);
-            legs.push(Found { leg: *leg, moves, secrets, has_locked });
-        }
-        Ok(Self { contract: source.contract, legs, time_ms: tip.time_ms(), cut_off_at: pages.cut_off_at })
-    }
-}
-
-/// A leg's secrets, by a search that the contract's count vouches for from `height` on.
-async fn latest_secrets(source: &Logs, leg: &Leg, height: u64) -> Result<Vec<[u8; 32]>, Error> {
-    let mut trail = Trail::default();
-    trail.extend(source, leg.id(), source.rpc.head().await?.height(), &[]).await?;
-    while trail.lacks_events_from(height.saturating_sub(RECENT_BLOCKS)) {
-        trail.search(source, leg.id()).await?;
-    }
-    Ok(trail.secrets().collect())
-}
-
-/// What the calls read so far have shown of a leg's terms.
-enum Terms {
-    /// Nothing. A contract can make a call whose terms are not in its transaction.
-    Hidden,
-    Others,
-    Own(Box<Leg>),
-}
-
-impl Terms {
-    fn of(id: B256, calldata: &[u8], account: Address) -> Self {
-        let at = |start: usize| Leg::decode(calldata.get(start..)?).filter(|leg| leg.id() == id);
-        // A call through another contract, such as a wallet's, holds the terms somewhere else.
-        let mentions =
-            calldata.windows(account.len()).enumerate().filter(|(_, bytes)| *bytes == account.as_slice());
-        let starts = mentions.flat_map(|(place, _)| ACCOUNT_OFFSETS.map(|offset| place.checked_sub(offset)));
-        match DIRECT_STARTS.into_iter().chain(starts.flatten()).find_map(at) {
-            Some(leg) if [leg.sender, leg.receiver].contains(&account) => Self::Own(Box::new(leg)),
-            Some(_) => Self::Others,
-            None => Self::Hidden,
-        }
-    }
+struct Source {
+    logs: Logs,
+    /// No log is older than this, once that has been looked for.
+    floor: Option<u64>,
+    /// The blocks that are not yet read, the newest last.
+    unread: Vec<RangeInclusive<u64>>,
 }
 
 struct Met {
-    /// How many legs were met before it.
-    order: usize,
+    source: usize,
     terms: Terms,
-    logged: Vec<Move>,
+    /// By their places in the chain.
+    moves: BTreeMap<(u64, u64), Move>,
 }
 
-struct Reader<'a> {
-    source: &'a Logs,
+pub(crate) struct Survey {
+    rpc: Rpc,
     account: Address,
-    legs: HashMap<B256, Met>,
+    sources: Vec<Source>,
+    /// The head of the last round, and how many blocks before it are read again, for a reorg or an index that lags.
+    tip: Option<u64>,
+    overlap: u64,
+    /// `None` for other people's.
+    legs: BTreeMap<B256, Option<Met>>,
 }
 
-impl Reader<'_> {
-    async fn read(&mut self, log: &Log) -> Result<(), Error> {
-        let Some((id, made)) = Move::of(log) else { return Ok(()) };
-        let order = self.legs.len();
-        let met = self.legs.entry(id).or_insert(Met { order, terms: Terms::Hidden, logged: Vec::new() });
-        if matches!(met.terms, Terms::Hidden) {
-            met.terms = Terms::of(id, &self.source.rpc.calldata(log).await?, self.account);
+/// What a round has found.
+pub(super) struct Surveyed {
+    pub(super) legs: Vec<Found>,
+    /// The newest block that should have been read and is not, if there is one.
+    pub(super) unread_from: Option<u64>,
+    /// How many blocks below the head it has read, at the least.
+    pub(super) depth: u64,
+    /// What cut the search short.
+    pub(super) trouble: Option<Error>,
+}
+
+impl Survey {
+    pub(crate) fn new(logs: &Logs, settings: &Settings, account: Address) -> Self {
+        let source = |(address, code)| Source {
+            logs: logs.of_other(address, code),
+            floor: settings.first_block,
+            unread: Vec::new(),
+        };
+        let (sources, overlap) =
+            (settings.deployments().map(source).collect(), settings.confirming_blocks().max(RECENT_BLOCKS));
+        Self { rpc: logs.rpc.clone(), account, sources, tip: None, overlap, legs: BTreeMap::new() }
+    }
+
+    /// Reads on towards the block that `floor` gives for the head's, and returns the legs of one deal or of all.
+    pub(super) async fn round(
+        &mut self,
+        floor: impl Fn(u64) -> u64,
+        deal: Option<DealId>,
+    ) -> Result<Surveyed, Error> {
+        let tip = self.rpc.head().await?.height();
+        let from = self.tip.replace(tip).map_or(0, |last| last.min(tip).saturating_sub(self.overlap));
+        for source in &mut self.sources {
+            source.unread.retain(|blocks| *blocks.start() < from);
+            source
+                .unread
+                .iter_mut()
+                .for_each(|blocks| *blocks = *blocks.start()..=from.saturating_sub(1).min(*blocks.end()));
+            source.unread.push(from..=tip);
         }
-        if !matches!(met.terms, Terms::Others) {
-            met.logged.push(made);
+        let (mut unread_from, mut trouble) = (None, None);
+        for source in 0..self.sources.len() {
+            match self.read(source, floor(tip), tip).await {
+                Ok(unread) => unread_from = unread_from.max(unread),
+                Err(error @ (Error::Unreachable(_) | Error::BadConfig(_))) => return Err(error),
+                Err(error) => trouble = Some(error),
+            }
+        }
+        let is_wanted = |met: &Met| deal.is_none_or(|deal| FoundDeal::may_be(met.terms.deal(), deal));
+        let mut legs = Vec::new();
+        for (&id, met) in &mut self.legs {
+            let Some(met) = met.as_mut().filter(|met| is_wanted(met)) else { continue };
+            let logs = &self.sources[met.source].logs;
+            let status = deployment::status(&self.rpc, logs.contract, logs.code, id, None).await?;
+            // Its other calls may be older than the search has got, or the index may have lagged.
+            if met.moves.len() < status.events()
+                && let Ok((_, page)) = logs.last_page(Some(id), 0, tip).await
+            {
+                met.moves.extend(page.iter().filter_map(|log| Some((place(log), Move::of(log)?.1))));
+            }
+            let (moves, last_height) = (
+                met.moves.values().cloned().collect(),
+                met.moves.keys().next_back().map_or(0, |last| last.0),
+            );
+            legs.push(Found {
+                id,
+                address: logs.contract,
+                terms: met.terms.clone(),
+                status,
+                moves,
+                last_height,
+            });
+        }
+        Ok(Surveyed { legs, unread_from, depth: tip.saturating_sub(unread_from.unwrap_or(0)), trouble })
+    }
+
+    /// Returns the newest block down to `floor` that is still unread.
+    async fn read(&mut self, source: usize, floor: u64, tip: u64) -> Result<Option<u64>, Error> {
+        let logs = self.sources[source].logs.clone();
+        let own_floor = match self.sources[source].floor {
+            Some(first) if first > tip => {
+                return Err(Error::BadConfig("first_block is later than the chain's head"));
+            }
+            Some(first) => first,
+            None if tip.saturating_sub(floor) < logs.page_width() => 0,
+            None => *self.sources[source].floor.insert(deployed_at(&logs, tip).await?.unwrap_or(0)),
+        };
+        let floor = floor.max(own_floor);
+        let pages = PAGES_PER_ROUND.saturating_add(self.overlap / logs.page_width());
+        for page in 0..=pages {
+            let Some(blocks) =
+                self.sources[source].unread.last().filter(|blocks| *blocks.end() >= floor).cloned()
+            else {
+                break;
+            };
+            if page == pages {
+                return Ok(Some(*blocks.end()));
+            }
+            let (from, found) = logs.last_page(None, floor.max(*blocks.start()), *blocks.end()).await?;
+            for log in found.iter().rev() {
+                self.meet(source, log).await?;
+            }
+            let unread = &mut self.sources[source].unread;
+            unread.pop();
+            unread.extend((from > *blocks.start()).then(|| *blocks.start()..=from - 1));
+        }
+        Ok(None)
+    }
+
+    async fn meet(&mut self, source: usize, log: &Log) -> Result<(), Error> {
+        let Some((id, made)) = Move::of(log) else { return Ok(()) };
+        if !self.legs.contains_key(&id) {
+            let calldata = self.rpc.calldata(log).await?;
+            let Some(terms) = Terms::find(self.sources[source].logs.code, id, &calldata, self.account) else {
+                return Ok(());
+            };
+            self.legs.insert(
+                id,
+                terms.names(self.account).then_some(Met { source, terms, moves: BTreeMap::new() }),
+            );
+        }
+        if let Some(Some(met)) = self.legs.get_mut(&id) {
+            met.moves.insert(place(log), made);
         }
         Ok(())
     }
+}
+
+fn place(log: &Log) -> (u64, u64) {
+    (log.block_number.to(), log.log_index.to())
+}
+
+/// The block that deployed the contract, if the node keeps the state that would show it.
+async fn deployed_at(source: &Logs, tip: u64) -> Result<Option<u64>, Error> {
+    let mut candidates = 0..tip;
+    while !candidates.is_empty() {
+        let middle = candidates.start.midpoint(candidates.end);
+        match source.rpc.code_at(source.contract, middle).await {
+            Ok(code) if code.is_empty() => candidates.start = middle + 1,
+            Ok(_) => candidates.end = middle,
+            Err(Error::Refused { .. } | Error::Malformed { .. } | Error::Unsteady) => return Ok(None),
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(Some(candidates.start))
 }

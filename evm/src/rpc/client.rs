@@ -2,6 +2,7 @@
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use alloy_primitives::{Address, B256, Bytes, U64, U128, U256};
@@ -11,15 +12,16 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
-use crate::rpc::delivery::{Cutoff, Delivery};
 use crate::rpc::endpoint::Endpoint;
-use crate::rpc::transport::{Request, Transport};
+use crate::rpc::node_errors::PoolRejection;
+use crate::rpc::transport::{Delivery, Request, Transport};
 use crate::rpc::types::{Header, Log, Receipt, Sent};
+use crate::settings::Confirmations;
 use crate::{Error, Message};
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// A connection to one chain over HTTP. It keeps within rate limits, and tries a failed request again.
+/// A connection to one endpoint over HTTP. It keeps within rate limits, and tries a failed request again.
 /// Its errors never quote a URL, which may hold an API key.
 #[derive(Clone)]
 pub struct Rpc {
@@ -30,18 +32,23 @@ impl Rpc {
     /// Prepares to call an `http` or `https` endpoint. An owner-only file may hold the value of the `Authorization`
     /// header. Sends nothing yet.
     pub fn new(url: &str, authorization_file: Option<&Path>) -> Result<Self, Error> {
-        Self::among(&(Arc::new(Internet) as _), [(url, authorization_file)], 0, REQUEST_TIMEOUT)
+        Self::through(&(Arc::new(Internet) as _), (url, authorization_file), None, REQUEST_TIMEOUT)
     }
 
-    /// Uses the first of these endpoints, and the next whenever one fails.
-    pub(crate) fn among<'a>(
+    /// The same in any world. With a `chain_id`, an endpoint that serves another chain is not used.
+    pub(crate) fn through(
         outside: &Arc<dyn Outside>,
-        endpoints: impl IntoIterator<Item = (&'a str, Option<&'a Path>)>,
-        chain_id: u64,
+        (url, authorization_file): (&str, Option<&Path>),
+        chain_id: Option<u64>,
         timeout: Duration,
     ) -> Result<Self, Error> {
-        let endpoints = endpoints.into_iter().map(|(url, file)| Endpoint::new(outside, url, file, timeout));
-        Ok(Self { transport: Arc::new(Transport::new(endpoints.collect::<Result<_, _>>()?, chain_id)) })
+        let endpoint = Endpoint::new(outside, url, authorization_file, timeout)?;
+        Ok(Self { transport: Arc::new(Transport::new(endpoint, chain_id)) })
+    }
+
+    /// Whether the last request went unanswered.
+    pub(crate) fn is_down(&self) -> bool {
+        self.transport.is_down.load(Relaxed)
     }
 
     async fn make<T: DeserializeOwned>(&self, request: Request<'_>) -> Result<T, Error> {
@@ -66,44 +73,58 @@ impl Rpc {
 
     /// Calls a view function at the head.
     pub async fn view<C: SolCall>(&self, contract: Address, call: &C) -> Result<C::Return, Error> {
-        self.view_in(contract, call, json!("latest")).await
+        self.view_at(contract, call, None).await
     }
 
+    /// The same at a block, or else at the head. Most nodes keep the state of recent blocks only.
     pub(crate) async fn view_at<C: SolCall>(
         &self,
         to: Address,
         call: &C,
-        height: u64,
+        height: Option<u64>,
     ) -> Result<C::Return, Error> {
-        self.view_in(to, call, json!(U64::from(height))).await
+        let block = height.map_or(json!("latest"), |height| json!(U64::from(height)));
+        self.decode::<C>(json!([Message::call(to, call), block])).await
     }
 
-    async fn view_in<C: SolCall>(&self, to: Address, call: &C, block: Value) -> Result<C::Return, Error> {
+    /// Calls an account as if it had this code. Not every node can.
+    pub(crate) async fn view_with_code<C: SolCall>(
+        &self,
+        to: Address,
+        code: &Bytes,
+        call: &C,
+    ) -> Result<C::Return, Error> {
+        self.decode::<C>(json!([Message::call(to, call), "latest", { format!("{to:#x}"): { "code": code } }]))
+            .await
+    }
+
+    async fn decode<C: SolCall>(&self, params: Value) -> Result<C::Return, Error> {
         let method = "eth_call";
-        let answer: Bytes = self.request(method, json!([Message::call(to, call), block])).await?;
+        let answer: Bytes = self.request(method, params).await?;
         C::abi_decode_returns(&answer).map_err(|error| Error::Malformed { method, reason: error.to_string() })
     }
 
     pub(crate) async fn head(&self) -> Result<Header, Error> {
-        let head = self.make(Request::head()).await?;
-        self.transport.present_ms(&head);
-        Ok(head)
+        self.make(Request::head()).await
     }
 
-    /// The time of the latest block, from a request that waits for no other.
-    pub(crate) async fn present_ms(&self) -> Result<u64, Error> {
-        let head = self.make(Request { is_urgent: true, ..Request::head() }).await?;
-        Ok(self.transport.present_ms(&head))
+    /// The same, from a request that waits for no other.
+    pub(crate) async fn urgent_head(&self) -> Result<Header, Error> {
+        self.make(Request { is_urgent: true, ..Request::head() }).await
     }
 
-    /// Changes to an endpoint whose head is later than this, if there is one.
-    pub(crate) async fn seek_later_than(&self, time_ms: u64) {
-        self.transport.seek_later_than(time_ms).await;
-    }
-
-    /// Changes to the next endpoint. One that leaves logs out still answers, so no request would fail over by itself.
-    pub(crate) fn leave_endpoint(&self) {
-        self.transport.leave_endpoint();
+    /// The latest block that is relied on when the head is `tip`.
+    pub(crate) async fn confirmed(
+        &self,
+        tip: &Header,
+        confirmations: Confirmations,
+    ) -> Result<Header, Error> {
+        let header = match confirmations {
+            Confirmations::Blocks(count) if count.get() == 1 => *tip,
+            Confirmations::Blocks(count) => self.header(tip.height().saturating_sub(count.get() - 1)).await?,
+            Confirmations::Tag(tag) => self.named_header(tag).await?,
+        };
+        Ok(if header.height() < tip.height() && header.time_ms() <= tip.time_ms() { header } else { *tip })
     }
 
     /// Fails with [`Error::Unsteady`] if the chain has no such block (any more).
@@ -112,7 +133,7 @@ impl Rpc {
     }
 
     /// The same, for a block's number or tag.
-    pub(crate) async fn named_header(&self, name: impl Serialize) -> Result<Header, Error> {
+    async fn named_header(&self, name: impl Serialize) -> Result<Header, Error> {
         let params = json!([name, false]);
         self.request::<Option<Header>>("eth_getBlockByNumber", params).await?.ok_or(Error::Unsteady)
     }
@@ -180,19 +201,11 @@ impl Rpc {
         self.request("eth_call", json!([call, "latest"])).await
     }
 
-    /// Fails with [`Error::Refused`] if the message would revert. The node sees the message, so this heeds
-    /// a secret's cutoff.
-    pub(crate) async fn estimate_gas(
-        &self,
-        from: Address,
-        message: &Message,
-        cutoff: Option<Cutoff>,
-    ) -> Result<u64, Error> {
+    /// Fails with [`Error::Refused`] if the message would revert.
+    pub(crate) async fn estimate_gas(&self, from: Address, message: &Message) -> Result<u64, Error> {
         let mut call = json!(message);
         call["from"] = json!(from);
-        let delivery = Some(&mut Delivery::new(cutoff));
-        let request = Request { delivery, ..Request::new("eth_estimateGas", json!([call])) };
-        Ok(self.make::<U64>(request).await?.to())
+        Ok(self.request::<U64>("eth_estimateGas", json!([call])).await?.to())
     }
 
     pub(crate) async fn gas_price(&self) -> Result<u128, Error> {
@@ -204,9 +217,16 @@ impl Rpc {
     }
 
     /// Fails with [`Error::Rejected`] if the delivery's cutoff has passed.
-    pub(crate) async fn broadcast(&self, signed: &Bytes, delivery: &mut Delivery) -> Result<(), Error> {
+    pub(crate) async fn broadcast(&self, signed: &Bytes, delivery: &Delivery) -> Result<(), Error> {
         let request = Request::new("eth_sendRawTransaction", json!([signed]));
-        self.transport.request(Request { delivery: Some(delivery), ..request }).await.map(drop)
+        match self.transport.request(Request { delivery: Some(delivery), ..request }).await {
+            Err(Error::Refused { message, .. })
+                if PoolRejection::of(&message) == Some(PoolRejection::Known) =>
+            {
+                Ok(())
+            }
+            answer => answer.map(drop),
+        }
     }
 
     pub(crate) async fn receipt(&self, transaction: B256) -> Result<Option<Receipt>, Error> {

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use crate::Error;
+use crate::rpc::node_errors;
 use crate::rpc::pace::{self, Pace};
-use crate::rpc::wording;
 
 /// Its faults never quote the URL, which may hold an API key.
 pub(super) struct Endpoint {
@@ -89,7 +89,7 @@ impl Endpoint {
 }
 
 fn read_header(path: &Path) -> Result<Zeroizing<Vec<u8>>, Error> {
-    let value = Zeroizing::new(earnest_service::read_private(path)?.trim_ascii().to_vec());
+    let value = Zeroizing::new(earnest_service::read_secret(path)?.trim().as_bytes().to_vec());
     if value.is_empty() || value.iter().any(u8::is_ascii_control) {
         return Err(Error::BadConfig("an authorization file must hold one line, such as \"Bearer TOKEN\""));
     }
@@ -108,9 +108,9 @@ fn interpret(status: StatusCode, body: &[u8]) -> Result<Value, Fault> {
         (StatusCode::TOO_MANY_REQUESTS | StatusCode::PAYMENT_REQUIRED, _) => Err(Fault::Limited),
         (StatusCode::UNAUTHORIZED, _) => Err(Fault::Shut(status.to_string())),
         (_, Ok(Response { error: Some(Refusal { message, code }), .. })) => Err(match message {
-            _ if code == 429 || wording::is_rate_limit(&message) => Fault::Limited,
-            _ if wording::is_lag(&message) => Fault::Lagging,
-            _ if status.is_server_error() && !wording::is_verdict(&message) => Fault::Lost(message),
+            _ if code == 429 || node_errors::is_rate_limit(&message) => Fault::Limited,
+            _ if node_errors::is_lag(&message) => Fault::Lagging,
+            _ if status.is_server_error() && !node_errors::is_verdict(&message) => Fault::Lost(message),
             _ => Fault::Refused(message),
         }),
         (StatusCode::PAYLOAD_TOO_LARGE, _) => Err(Fault::Refused(status.to_string())),

@@ -1,9 +1,10 @@
-//! JSON-RPC through endpoints that limit, lag and fail.
+//! JSON-RPC through endpoints that limit, lag, fail and lie.
 
 pub(crate) mod client;
-pub(crate) mod delivery;
 mod endpoint;
+pub(crate) mod endpoints;
+pub(crate) mod heads;
+pub(crate) mod node_errors;
 mod pace;
-mod transport;
+pub(crate) mod transport;
 pub(crate) mod types;
-pub(crate) mod wording;

@@ -1,7 +1,7 @@
-//! Gets one request answered: tries it again, and at the other endpoints, so that callers keep their progress.
+//! Gets one request answered by one endpoint: tries it again, so that callers keep their progress.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use alloy_primitives::U64;
@@ -11,21 +11,46 @@ use serde_json::{Value, json};
 use tokio::time::Instant;
 
 use crate::Error;
-use crate::rpc::delivery::{Delivery, Stage};
 use crate::rpc::endpoint::{Endpoint, Fault};
 use crate::rpc::types::Header;
-use crate::rpc::{pace, wording};
+use crate::rpc::{node_errors, pace};
 
 /// No attempt at a request begins later than this after the first.
 const PATIENCE: Duration = Duration::from_secs(15);
 const FIRST_PAUSE: Duration = Duration::from_millis(100);
+
+/// The last moment at which a secret may leave for the first time, by the chain's clock and by the machine's.
+/// An endpoint that lags cannot stretch the second, and a machine that has slept cannot stretch the first.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cutoff {
+    pub(crate) time_ms: u64,
+    pub(crate) instant: Instant,
+}
+
+/// One transaction's way to all the endpoints.
+#[derive(Debug, Default)]
+pub(crate) struct Delivery {
+    cutoff: Option<Cutoff>,
+    requests: AtomicU32,
+}
+
+impl Delivery {
+    pub(crate) fn new(cutoff: Option<Cutoff>) -> Self {
+        Self { cutoff, requests: 0.into() }
+    }
+
+    /// Whether any server may have it. One that refuses it has read it too.
+    pub(crate) fn has_left(&self) -> bool {
+        self.requests.load(Relaxed) > 0
+    }
+}
 
 pub(super) struct Request<'a> {
     pub(super) method: &'static str,
     pub(super) params: Value,
     /// Whether it goes ahead of the requests that wait for a rate limit.
     pub(super) is_urgent: bool,
-    pub(super) delivery: Option<&'a mut Delivery>,
+    pub(super) delivery: Option<&'a Delivery>,
 }
 
 impl Request<'_> {
@@ -39,17 +64,15 @@ impl Request<'_> {
 }
 
 pub(super) struct Transport {
-    endpoints: Vec<Endpoint>,
-    /// The one that answered last.
-    in_use: AtomicUsize,
-    /// What a fallback must say before it is believed, and which endpoints have said it.
-    chain_id: u64,
-    is_vetted: Vec<AtomicBool>,
-    /// The latest time that any head has shown.
-    latest_ms: AtomicU64,
+    endpoint: Endpoint,
+    /// What the endpoint must say before it is believed, and whether it has.
+    chain_id: Option<u64>,
+    is_vetted: AtomicBool,
+    /// Whether the last request went unanswered.
+    pub(super) is_down: AtomicBool,
 }
 
-/// How often in all to try a request at an endpoint that has this fault.
+/// How often in all to try a request that meets this fault.
 fn most_attempts(fault: &Fault) -> u32 {
     match fault {
         Fault::Limited => u32::MAX,
@@ -71,143 +94,86 @@ fn explain(method: &'static str, fault: Fault) -> Error {
     }
 }
 
-/// Asks what must be known before a request is made. A fault here says nothing about that request.
-async fn ask_first<T: DeserializeOwned>(endpoint: &Endpoint, request: Request<'_>) -> Result<T, Fault> {
-    match endpoint.exchange(request.method, &request.params).await {
-        Ok(answer) => serde_json::from_value(answer).map_err(|error| Fault::Shut(error.to_string())),
-        Err(Fault::Refused(reason)) => Err(Fault::Shut(reason)),
-        Err(fault) => Err(fault),
-    }
-}
-
 impl Transport {
-    /// There must be an endpoint. With only one, `chain_id` is left for the caller to check.
-    pub(super) fn new(endpoints: Vec<Endpoint>, chain_id: u64) -> Self {
-        let is_vetted = endpoints.iter().map(|_| AtomicBool::new(endpoints.len() == 1)).collect();
-        Self { endpoints, in_use: 0.into(), chain_id, is_vetted, latest_ms: 0.into() }
+    pub(super) fn new(endpoint: Endpoint, chain_id: Option<u64>) -> Self {
+        Self { endpoint, chain_id, is_vetted: false.into(), is_down: false.into() }
     }
 
-    /// The chain's time, given a head that has just come. A server that lags cannot turn it back.
-    pub(super) fn present_ms(&self, head: &Header) -> u64 {
-        self.latest_ms.fetch_max(head.time_ms(), Relaxed).max(head.time_ms())
-    }
-
-    pub(super) async fn request(&self, mut request: Request<'_>) -> Result<Value, Error> {
+    pub(super) async fn request(&self, request: Request<'_>) -> Result<Value, Error> {
         let give_up = Instant::now() + PATIENCE;
-        let mut candidates: Vec<(usize, u32)> = self.in_order().map(|index| (index, 0)).collect();
-        let mut pause = FIRST_PAUSE;
+        let (mut attempts, mut pause) = (0, FIRST_PAUSE);
         loop {
-            let mut faults = Vec::new();
-            for (index, attempts) in std::mem::take(&mut candidates) {
-                match self.attempt(index, &mut request).await {
-                    Ok(answer) => {
-                        self.switch_to(index);
-                        return Ok(answer);
-                    }
-                    Err(Fault::Late) => return Err(explain(request.method, Fault::Late)),
-                    Err(Fault::Refused(message)) if wording::is_verdict(&message) => {
-                        return Err(Error::Refused { method: request.method, message });
-                    }
-                    Err(fault) => {
-                        let attempts = attempts + u32::from(!matches!(fault, Fault::Limited));
-                        candidates.extend((attempts < most_attempts(&fault)).then_some((index, attempts)));
-                        faults.push(fault);
-                    }
+            let fault = match self.attempt(&request).await {
+                Ok(answer) => {
+                    self.is_down.store(false, Relaxed);
+                    return Ok(answer);
                 }
-            }
-            if let Some(refusal) = faults.iter().find(|fault| matches!(fault, Fault::Refused(_))) {
-                return Err(explain(request.method, refusal.clone()));
-            }
+                Err(fault) => fault,
+            };
+            attempts += u32::from(!matches!(fault, Fault::Limited));
             let soonest = Instant::now() + pause;
-            let opens =
-                |index: usize| self.endpoints[index].pace.closed_until().unwrap_or(soonest).max(soonest);
-            match candidates.iter().map(|&(index, _)| opens(index)).min() {
-                Some(next) if next <= give_up => tokio::time::sleep_until(next).await,
-                _ => {
-                    return Err(explain(request.method, faults.into_iter().next().unwrap_or(Fault::Limited)));
-                }
+            let next = self.endpoint.pace.closed_until().unwrap_or(soonest).max(soonest);
+            if attempts >= most_attempts(&fault) || next > give_up {
+                let error = explain(request.method, fault);
+                self.is_down.store(matches!(error, Error::Unreachable(_)), Relaxed);
+                // Another node may be there when it is back.
+                self.is_vetted.fetch_and(!matches!(error, Error::Unreachable(_)), Relaxed);
+                return Err(error);
             }
+            tokio::time::sleep_until(next).await;
             pause = (pause * 2).min(PATIENCE / 8);
         }
     }
 
-    /// Moves to an endpoint whose head is later than `time_ms`, if there is one. A node that has stalled or
-    /// fallen behind still answers, so no request would fail over by itself.
-    pub(super) async fn seek_later_than(&self, time_ms: u64) {
-        for index in self.in_order().skip(1).collect::<Vec<_>>() {
-            let request = &mut Request::head();
-            match self.attempt(index, request).await.map(serde_json::from_value::<Header>) {
-                Ok(Ok(head)) if head.time_ms() > time_ms => return self.switch_to(index),
-                Ok(_) => {}
-                Err(fault) => {
-                    let error = explain(request.method, fault);
-                    tracing::warn!(endpoint = index, %error, "an endpoint could not take over");
-                }
-            }
+    /// Asks what must be known before a request is made. A fault here says nothing about that request.
+    async fn ask_first<T: DeserializeOwned>(&self, request: Request<'_>) -> Result<T, Fault> {
+        match self.endpoint.exchange(request.method, &request.params).await {
+            Ok(answer) => serde_json::from_value(answer).map_err(|error| Fault::Shut(error.to_string())),
+            Err(Fault::Refused(reason)) => Err(Fault::Shut(reason)),
+            Err(fault) => Err(fault),
         }
     }
 
-    /// Moves to the next endpoint, if there is another.
-    pub(super) fn leave_endpoint(&self) {
-        self.in_order().nth(1).into_iter().for_each(|next| self.switch_to(next));
-    }
-
-    /// The endpoints' places, from the one in use.
-    fn in_order(&self) -> impl Iterator<Item = usize> + use<> {
-        let in_use = self.in_use.load(Relaxed);
-        (in_use..self.endpoints.len()).chain(0..in_use)
-    }
-
-    fn switch_to(&self, index: usize) {
-        if self.in_use.swap(index, Relaxed) != index {
-            tracing::warn!(endpoint = index, chain_id = self.chain_id, "changed to another endpoint");
-        }
-    }
-
-    async fn vet(&self, index: usize) -> Result<(), Fault> {
-        if !self.is_vetted[index].load(Relaxed) {
-            let request = Request::new("eth_chainId", json!([]));
-            let found = ask_first::<U64>(&self.endpoints[index], request).await?.to();
-            if found != self.chain_id {
-                return Err(Fault::OtherChain { expected: self.chain_id, found });
+    async fn vet(&self) -> Result<(), Fault> {
+        if let Some(expected) = self.chain_id.filter(|_| !self.is_vetted.load(Relaxed)) {
+            let found = self.ask_first::<U64>(Request::new("eth_chainId", json!([]))).await?.to();
+            if found != expected {
+                return Err(Fault::OtherChain { expected, found });
             }
-            self.is_vetted[index].store(true, Relaxed);
+            self.is_vetted.store(true, Relaxed);
         }
         Ok(())
     }
 
-    async fn attempt(&self, index: usize, request: &mut Request<'_>) -> Result<Value, Fault> {
-        let endpoint = &self.endpoints[index];
-        let send_by_ms = request.delivery.as_ref().and_then(|delivery| delivery.send_by_ms());
-        let weight = pace::weight(request.method) + u32::from(send_by_ms.is_some());
-        if !endpoint.pace.admit(weight, request.is_urgent).await {
+    async fn attempt(&self, request: &Request<'_>) -> Result<Value, Fault> {
+        let cutoff = request.delivery.and_then(|delivery| delivery.cutoff.filter(|_| !delivery.has_left()));
+        let weight = pace::weight(request.method) + u32::from(cutoff.is_some());
+        if !self.endpoint.pace.admit(weight, request.is_urgent).await {
             return Err(Fault::Limited);
         }
-        self.vet(index).await?;
+        self.vet().await?;
 
         // Nothing waits between this look at the time and the request.
-        if let Some(send_by_ms) = send_by_ms {
+        if let Some(cutoff) = cutoff {
             let asked = Instant::now();
-            let head = ask_first(endpoint, Request::head()).await?;
-            if u128::from(self.present_ms(&head)) + asked.elapsed().as_millis() > u128::from(send_by_ms) {
+            let head: Header = self.ask_first(Request::head()).await?;
+            let time_ms = u128::from(head.time_ms()) + asked.elapsed().as_millis();
+            if time_ms > u128::from(cutoff.time_ms) || Instant::now() > cutoff.instant {
                 return Err(Fault::Late);
             }
         }
-        let Some(delivery) = &mut request.delivery else {
-            return endpoint.exchange(request.method, &request.params).await;
+        let Some(delivery) = request.delivery else {
+            return self.endpoint.exchange(request.method, &request.params).await;
         };
-        // Noted first, in case this future is dropped.
-        let before = delivery.stage;
-        delivery.stage = before.max(Stage::Unsure);
-        let answer = endpoint.exchange(request.method, &request.params).await.map_err(|fault| match fault {
-            Fault::Refused(message) if wording::is_lost(&message) => Fault::Lost(message),
-            other => other,
-        });
-        match answer {
-            Ok(_) => delivery.stage = Stage::Pooled,
-            Err(Fault::Lost(_) | Fault::Malformed(_)) => {}
-            Err(_) => delivery.stage = before,
+        // Counted first, in case this future is dropped.
+        delivery.requests.fetch_add(1, Relaxed);
+        match self.endpoint.exchange(request.method, &request.params).await {
+            Err(Fault::Refused(message)) if node_errors::is_lost(&message) => Err(Fault::Lost(message)),
+            Err(Fault::Shut(reason)) => {
+                delivery.requests.fetch_sub(1, Relaxed);
+                Err(Fault::Shut(reason))
+            }
+            answer => answer,
         }
-        answer
     }
 }

@@ -26,6 +26,11 @@ impl Header {
         self.timestamp.to::<u64>().saturating_mul(1000)
     }
 
+    /// Orders the heads of one chain.
+    pub(crate) fn place(&self) -> (u64, u64) {
+        (self.time_ms(), self.height())
+    }
+
     /// `None` on a chain without EIP-1559.
     pub(crate) fn base_fee(&self) -> Option<u128> {
         self.base_fee_per_gas.map(|fee| fee.to())
@@ -53,7 +58,6 @@ pub(crate) struct Receipt {
     pub(crate) contract_address: Option<Address>,
     pub(crate) block_hash: Option<B256>,
     pub(crate) from: Option<Address>,
-    pub(crate) to: Option<Address>,
     pub(crate) effective_gas_price: Option<U256>,
     /// What some rollups charge, apart from gas, for posting the transaction to Ethereum.
     pub(crate) l1_fee: Option<U256>,
@@ -75,11 +79,13 @@ pub(crate) struct Sent {
     pub(crate) hash: B256,
     pub(crate) from: Option<Address>,
     pub(crate) nonce: Option<U256>,
+    pub(crate) to: Option<Address>,
+    pub(crate) value: U256,
     pub(crate) input: Bytes,
 }
 
 /// What a transaction does, apart from who sends it and what it pays for gas.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Deserialize, Serialize)]
 pub struct Message {
     /// The account called, or `None` to create a contract.
     #[serde(skip_serializing_if = "Option::is_none")]

@@ -1,17 +1,23 @@
 //! Transactions outside any deal, each awaited until it is mined: deploying, and collecting credits.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use alloy_primitives::{Address, B256, U256, keccak256};
 use earnest_core::Decimal;
+use earnest_link::Internet;
 use tokio::time::Instant;
 
 use crate::assets::Token;
 use crate::contract::Code;
+use crate::rpc::endpoints::Endpoints;
 use crate::rpc::types::{Header, Receipt};
 use crate::send::fees;
-use crate::send::outbox::{Order, Outbox, Policy};
-use crate::settings::millis;
+use crate::send::gas::{Gas, PAYMENT};
+use crate::send::order::{Order, Purpose};
+use crate::send::outbox::Policy;
+use crate::send::sender::Sender;
+use crate::settings::{Pace, millis};
 use crate::{Error, Message, Rpc, Wallet, deployment};
 
 const FIRST_POLL: Duration = Duration::from_millis(20);
@@ -21,7 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(600);
 /// An account that sends one transaction at a time.
 pub struct Account {
     rpc: Rpc,
-    outbox: Outbox,
+    sender: Sender,
     tell: fn(&str),
 }
 
@@ -62,22 +68,31 @@ impl Wait {
 }
 
 impl Account {
-    /// Uses `wallet` on chain `chain_id`, bidding at most `max_fee_gwei` for a unit of gas.
+    /// Uses `wallet` on chain `chain_id`, bidding at most `max_fee_gwei` for a unit of gas if that is given.
     pub async fn connect(
         rpc: Rpc,
         wallet: Wallet,
         chain_id: u64,
-        max_fee_gwei: Decimal,
+        max_fee_gwei: Option<Decimal>,
     ) -> Result<Self, Error> {
         deployment::verify_chain(&rpc, chain_id).await?;
         let policy = Policy {
+            account: wallet.address(),
             chain_id,
-            confirmations: 1,
+            confirming: (1, 0),
+            round_ms: millis(SLOWEST_POLL),
             inclusion_bound_ms: millis(PATIENCE),
-            fee_ceiling: fees::wei(max_fee_gwei)?,
+            max_fee: max_fee_gwei.map(fees::wei).transpose()?,
+            filler_gas: PAYMENT.gas,
         };
+        let pace = Pace { block_interval: SLOWEST_POLL, inclusion_bound: PATIENCE, live_poll: SLOWEST_POLL };
         Ok(Self {
-            outbox: Outbox::new(rpc.clone(), wallet, policy),
+            sender: Sender::new(
+                Endpoints::new(vec![rpc.clone()], Arc::new(Internet), pace),
+                wallet,
+                policy,
+                None,
+            ),
             rpc,
             tell: |news| tracing::info!("{news}"),
         })
@@ -90,18 +105,21 @@ impl Account {
 
     /// The account's address.
     pub fn address(&self) -> Address {
-        self.outbox.account()
+        self.sender.policy.account
     }
 
     /// Sends a message, and waits up to ten minutes for it to be mined.
     pub async fn transact(&mut self, message: Message) -> Result<Mined, Error> {
-        let mut head = self.rpc.head().await?;
-        self.outbox.note_mined(&head).await?;
-        let nonce = self.outbox.send(&head, Order::plain(message)).await?;
+        let mut turn = self.sender.turn().await?;
+        let gas = Gas::around(turn.estimate(&message, u64::MAX).await?, 0);
+        let nonce = turn.send(vec![Order::plain(message, Purpose::Call, gas)], None).await?;
+        let mut head = turn.alive.latest;
+        drop(turn);
         let mut hashes = Vec::new();
         let mut wait = Wait::new(self.tell);
         loop {
-            for &hash in self.outbox.hashes(nonce).iter().skip(hashes.len()) {
+            let sent = self.sender.outbox().await.by_nonce.get(&nonce).map(|sent| sent.hashes.clone());
+            for hash in sent.into_iter().flatten().skip(hashes.len()) {
                 (self.tell)(&format!("Sent transaction {hash}."));
                 hashes.push(hash);
             }
@@ -142,7 +160,7 @@ impl Account {
         }
         let head = self.rpc.head().await?;
         if std::mem::replace(seen, head) != head {
-            self.outbox.tend(&head).await?;
+            self.sender.rebroadcast().await?;
         }
         outcome
     }

@@ -1,87 +1,240 @@
-//! How much gas to allow a transaction.
+//! How much gas a transaction takes.
 //!
-//! Every limit starts from an estimate, since chains differ: Arbitrum takes its fee for Ethereum out of the
-//! limit, and storage may be repriced. The figures here are margins, and money to set aside.
+//! The figures here are Ethereum's under Osaka. Chains differ in what a transaction costs, as Arbitrum takes its fee
+//! for Ethereum out of the gas, and in what new storage costs, as under EIP-8037. [`Prices`] measures both by
+//! estimates, and corrects every figure.
 
-use alloy_primitives::{Address, U256};
+use std::ops::{Add, Mul};
+
+use alloy_primitives::{Address, B256, Bytes, U256, address, keccak256};
 use alloy_sol_types::SolCall;
+use earnest_core::Action;
+use earnest_link::Work;
+use serde::{Deserialize, Serialize};
 
-use crate::contract::{Erc20, HedgedSwap};
-use crate::{Error, Message, Rpc};
+use crate::contract::{FeeOracle, HedgedSwap};
+use crate::rpc::node_errors;
+use crate::{Error, Leg, Message, Rpc};
 
-/// More than any one move takes on Ethereum, apart from a token's own work.
-const MOVE_GAS: u64 = 100_000;
+/// What a transaction that only carries a lock's calldata takes, and what that lock adds with its new slot.
+const USUAL_CARRIER: u64 = 28_000;
+const USUAL_SLOT: u64 = 26_000;
 
-/// The most that a call's payouts can take: one in a token and one in the coin, both burnt and credited.
-const PAYOUT_GAS: u64 = 310_000;
+/// The calldata for which a transaction's price is measured.
+const SAMPLE_BYTES: usize = 384;
 
-/// The same, for a leg in the native coin.
-const NATIVE_PAYOUT_GAS: u64 = 70_000;
+/// Where the OP Stack and Scroll tell what a transaction pays for its data.
+const FEE_ORACLES: [Address; 2] = [
+    address!("0x420000000000000000000000000000000000000F"),
+    address!("0x5300000000000000000000000000000000000002"),
+];
 
-/// More than a token lock takes, apart from its calldata and the storage that it creates.
-const TOKEN_LOCK_GAS: u64 = 280_000;
-
-/// A token lock may create the leg's count, the contract's balance of the token, and a credit.
-const TOKEN_LOCK_SLOTS: u64 = 3;
-
-/// More than the limits of two approvals and a token lock on Ethereum.
-pub(crate) const TOKEN_CALL_GAS: u64 = 700_000;
-
-#[derive(Clone, Copy)]
-pub(crate) enum Gas {
-    /// The node's estimate, and this much for what may change before it is mined.
-    /// A message that would revert fails its estimate, and so costs nothing.
-    EstimatePlus(u64),
-    /// The same, with an estimate that has been made already.
-    Measured {
-        estimate: u64,
-        spare: u64,
-    },
-    Limit(u64),
+/// Some work: its gas on Ethereum, and how many transactions and new slots of storage that includes.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Cost {
+    pub(crate) gas: u64,
+    pub(crate) calls: u64,
+    pub(crate) slots: u64,
 }
 
-pub(crate) fn payouts(in_token: bool) -> u64 {
-    if in_token { PAYOUT_GAS } else { NATIVE_PAYOUT_GAS }
+pub(crate) const fn cost(gas: u64, calls: u64, slots: u64) -> Cost {
+    Cost { gas, calls, slots }
+}
+
+pub(crate) const PAYMENT: Cost = cost(21_000, 1, 0);
+pub(crate) const APPROVAL: Cost = cost(47_000, 1, 1);
+/// What pulling a token adds to a lock, and paying one out to a claim.
+pub(crate) const TOKEN_PULL: Cost = cost(39_000, 0, 1);
+pub(crate) const TOKEN_PAYOUT: Cost = cost(28_000, 0, 1);
+/// A payout that burns all that it may, and is then credited.
+pub(crate) const BURNT_COIN_PAYOUT: Cost = cost(70_000, 0, 1);
+pub(crate) const BURNT_TOKEN_PAYOUT: Cost = cost(240_000, 0, 1);
+/// A leg's first lock, a later one, and a reveal or a settlement.
+const FIRST_LOCK: Cost = cost(50_000, 1, 1);
+const LATER_LOCK: Cost = cost(33_000, 1, 0);
+const PAYING_MOVE: Cost = cost(42_000, 1, 0);
+/// What each further round of premiums adds to a move.
+const ROUND: Cost = cost(1_500, 0, 0);
+
+impl Add for Cost {
+    type Output = Self;
+
+    fn add(self, other: Self) -> Self {
+        cost(self.gas + other.gas, self.calls + other.calls, self.slots + other.slots)
+    }
+}
+
+impl Mul<u64> for Cost {
+    type Output = Self;
+
+    fn mul(self, times: u64) -> Self {
+        cost(self.gas * times, self.calls * times, self.slots * times)
+    }
+}
+
+/// One transaction's gas.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
+pub(crate) struct Gas {
+    /// What it should use.
+    pub(crate) expected: u64,
+    /// The limit to give it, and the one that will do if the account cannot afford that.
+    pub(crate) limit: u64,
+    pub(crate) least: u64,
+}
+
+impl Gas {
+    /// From a node's estimate, with `spare` for what may change before it is mined.
+    pub(crate) fn around(expected: u64, spare: u64) -> Self {
+        Self {
+            expected,
+            limit: with_margin(expected).saturating_add(spare),
+            least: expected.saturating_add(expected / 16),
+        }
+    }
+
+    /// For a transaction that no node has estimated, none of it is spare.
+    pub(crate) fn unmeasured(self) -> Self {
+        Self { least: self.limit, ..self }
+    }
 }
 
 pub(crate) fn with_margin(estimate: u64) -> u64 {
     estimate.saturating_add(estimate / 5)
 }
 
-/// The gas to set aside for the transactions of one call.
-pub(crate) fn for_one_call(in_token: bool) -> u64 {
-    if in_token { TOKEN_CALL_GAS } else { MOVE_GAS + NATIVE_PAYOUT_GAS }
+/// One of several endpoints' estimates: the highest, but for those that no such call could need.
+pub(crate) fn choose(estimates: &[u64], bound: u64) -> u64 {
+    let likely = estimates.iter().copied().filter(|estimate| *estimate <= bound.saturating_mul(2)).max();
+    likely.or(estimates.iter().copied().min()).unwrap_or(bound)
 }
 
-/// The gas that takes a party through `levels` levels of a leg, with one move on each, and settles it,
-/// on a chain where a move was just found to take `move_gas`.
-pub(crate) fn to_finish(levels: usize, in_token: bool, move_gas: u64) -> u64 {
-    move_gas.max(MOVE_GAS).saturating_mul(levels as u64 + 1).saturating_add(payouts(in_token))
+/// How much dearer a chain is than Ethereum.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Prices {
+    /// In gas.
+    per_call: u64,
+    per_slot: u64,
+    /// What a rollup charges a transaction for its data apart from gas, in wei.
+    pub(crate) l1_fee: u128,
 }
 
-/// Limits for an approval and the lock that follows it.
-pub(crate) struct TokenLock {
-    pub(crate) approval: u64,
-    pub(crate) lock: u64,
+/// Bytes that no rollup can compress.
+fn noise(length: usize) -> Vec<u8> {
+    (0_u32..).flat_map(|place| keccak256(place.to_be_bytes()).0).take(length).collect()
 }
 
-impl TokenLock {
-    /// No node can estimate a lock before its approval is mined, so this measures the parts in which chains
-    /// differ: carrying the lock's calldata, and creating a slot of storage, as an approval does.
-    pub(crate) async fn estimate(
-        rpc: &Rpc,
-        owner: Address,
-        token: Address,
-        approval: &Erc20::approveCall,
-        lock: &Message,
-    ) -> Result<Self, Error> {
-        let approval = rpc.estimate_gas(owner, &Message::call(token, approval), None).await?;
-        // Both contracts have this function, and ignore what follows its arguments.
-        let view = HedgedSwap::owedCall { owner, token }.abi_encode();
+impl Prices {
+    /// Estimates the lock of nothing in a made-up leg, and a transaction that carries as much and does nothing.
+    pub(crate) async fn measure_gas(rpc: Rpc, account: Address, swap: Address) -> Result<Self, Error> {
+        let word = keccak256(account);
+        let leg = Leg {
+            deal: word,
+            side: 0,
+            sender: account,
+            receiver: account,
+            token: Address::ZERO,
+            start_ms: u64::MAX / 2,
+            step_ms: 1,
+            amounts: vec![0],
+            hashlocks: vec![B256::ZERO],
+        };
+        let lock = leg.lock(swap, 0);
+        // The contract ignores what follows this function's arguments.
+        let view = HedgedSwap::owedCall { owner: account, token: Address::ZERO }.abi_encode();
         let carrier =
-            Message { to: lock.to, value: U256::ZERO, data: [&view[..], &lock.data].concat().into() };
-        let carrier = rpc.estimate_gas(owner, &carrier, None).await?;
-        let lock = approval.saturating_mul(TOKEN_LOCK_SLOTS).saturating_add(with_margin(carrier));
-        Ok(Self { approval: with_margin(approval), lock: lock.saturating_add(TOKEN_LOCK_GAS) })
+            Message { to: Some(swap), value: U256::ZERO, data: [&view[..], &lock.data].concat().into() };
+        let (carrier, lock) =
+            (rpc.estimate_gas(account, &carrier).await?, rpc.estimate_gas(account, &lock).await?);
+        let per_slot = lock.saturating_sub(carrier).saturating_sub(USUAL_SLOT);
+        Ok(Self { per_call: carrier.saturating_sub(USUAL_CARRIER), per_slot, l1_fee: 0 })
+    }
+
+    /// The first of these oracles that the chain has, or of all that are known, and what it asks.
+    pub(crate) async fn read_l1_fee(
+        rpc: Rpc,
+        known: Option<Address>,
+    ) -> Result<(u128, Option<Address>), Error> {
+        for oracle in FEE_ORACLES.into_iter().filter(|oracle| known.is_none_or(|known| known == *oracle)) {
+            match rpc.view(oracle, &FeeOracle::getL1FeeCall { data: Bytes::from(noise(SAMPLE_BYTES)) }).await
+            {
+                Ok(fee) => return Ok((fee.saturating_to(), Some(oracle))),
+                Err(Error::Malformed { .. }) => {}
+                Err(Error::Refused { message, .. }) if node_errors::is_revert(&message) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok((0, None))
+    }
+
+    /// The lower of each figure for gas.
+    pub(crate) fn lower(self, other: Self) -> Self {
+        Self {
+            per_call: self.per_call.min(other.per_call),
+            per_slot: self.per_slot.min(other.per_slot),
+            ..self
+        }
+    }
+
+    /// The same for transactions with so much calldata.
+    pub(crate) fn for_bytes(self, bytes: usize) -> Self {
+        let samples = bytes.div_ceil(SAMPLE_BYTES).max(1) as u64;
+        Self {
+            per_call: self.per_call.saturating_mul(samples),
+            l1_fee: self.l1_fee.saturating_mul(samples.into()),
+            ..self
+        }
+    }
+
+    pub(crate) fn gas(self, cost: Cost) -> u64 {
+        let extra =
+            self.per_call.saturating_mul(cost.calls).saturating_add(self.per_slot.saturating_mul(cost.slots));
+        cost.gas.saturating_add(extra)
+    }
+}
+
+/// What a move on a leg usually takes, approvals apart.
+pub(crate) fn for_move(leg: &Leg, action: Action) -> Cost {
+    let (top, in_token) = (leg.amounts.len().saturating_sub(1), u64::from(!leg.token.is_zero()));
+    let own = match action {
+        Action::Lock { level } => {
+            let held_over = cost(8_000, 0, 0) * u64::from(level + 1 < top);
+            let lock = if level == top { FIRST_LOCK } else { LATER_LOCK };
+            lock + held_over + TOKEN_PULL * (in_token * u64::from(level == 0))
+        }
+        Action::Reveal { key: 1.. } => PAYING_MOVE,
+        _ => PAYING_MOVE + TOKEN_PAYOUT * in_token,
+    };
+    own + ROUND * top.saturating_sub(1) as u64
+}
+
+/// The gas to allow a move beyond its estimate, since a payout or a token may turn out dearer.
+pub(crate) fn spare_for_move(leg: &Leg) -> Cost {
+    BURNT_COIN_PAYOUT + BURNT_TOKEN_PAYOUT * u64::from(!leg.token.is_zero())
+}
+
+/// The calls of a leg's sender, or of its receiver. A deviator can add one settlement to them, whose payout it burns.
+pub(crate) fn work_on_leg(leg: &Leg, is_sender: bool, prices: Prices) -> Work {
+    let top = leg.amounts.len().saturating_sub(1);
+    let (mut before_end, mut redemption) = (Cost::default(), Cost::default());
+    for level in (0..=u8::MAX).take(top + 1) {
+        let (lock, reveal) = (Action::Lock { level: level.into() }, Action::Reveal { key: level.into() });
+        if level.is_multiple_of(2) == is_sender {
+            before_end =
+                before_end + for_move(leg, lock) + APPROVAL * u64::from(level == 0 && !leg.token.is_zero());
+        } else if level == 0 {
+            redemption = for_move(leg, reveal);
+        } else if usize::from(level) < top {
+            before_end = before_end + for_move(leg, reveal);
+        }
+    }
+    let end = for_move(leg, Action::Settle);
+    let most = before_end + end + BURNT_COIN_PAYOUT;
+    Work {
+        usual: prices.gas(before_end + redemption),
+        most: with_margin(prices.gas(most)),
+        calls: most.calls,
+        claim: with_margin(prices.gas(end)),
+        claim_pays_itself: false,
+        padding: 0,
     }
 }

@@ -9,7 +9,7 @@ pub mod parts;
 mod pool;
 mod proxy;
 
-pub use network::{ETHER, Network};
+pub use network::{Config, ETHER, Network};
 pub use node::{Faults, Node};
 pub use pool::Market;
 pub use proxy::{Mishap, Proxy, Service};

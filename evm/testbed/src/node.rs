@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::sync::Arc;
 
-use alloy_primitives::{Address, U256};
-use anyhow::{Context, Result};
+use alloy_primitives::{Address, Bytes, U256};
+use anyhow::{Context, Result, ensure};
 use axum::extract::State;
 use axum::{Json, Router, routing};
 use ethrex_blockchain::Blockchain;
@@ -96,6 +96,29 @@ impl Node {
         let mut pool = self.shared.context.blockchain.mempool.content()?;
         pool.sort_by_key(Transaction::nonce);
         Ok(pool)
+    }
+
+    /// The time and the signed transactions of each block after `height`.
+    pub async fn blocks_since(&self, height: u64) -> Result<Vec<(u64, Vec<Bytes>)>> {
+        let mut blocks = Vec::new();
+        for height in height + 1..=self.head().await?.number {
+            let body = self.shared.context.storage.get_block_body(height).await?.context("no such block")?;
+            let signed =
+                body.transactions.iter().map(|transaction| transaction.encode_canonical_to_vec().into());
+            blocks.push((self.header(height)?.timestamp, signed.collect()));
+        }
+        Ok(blocks)
+    }
+
+    /// Makes those blocks again.
+    pub async fn replay(&self, blocks: &[(u64, Vec<Bytes>)]) -> Result<()> {
+        for (time, transactions) in blocks {
+            for signed in transactions {
+                self.shared.answer("eth_sendRawTransaction", json!([signed])).await?;
+            }
+            ensure!(self.mine(*time).await? == transactions.len(), "the block at {time} is not as it was");
+        }
+        Ok(())
     }
 
     /// The gas used by all blocks after `height`.

@@ -35,6 +35,12 @@ pub struct Service {
     pub stalled_at: Option<u64>,
     /// Whether its index of logs is stuck, so that every query finds none.
     pub hides_logs: bool,
+    /// A method that it lacks.
+    pub lacks: Option<&'static str>,
+    /// Whether it says that it has taken each transaction, and drops it.
+    pub swallows: bool,
+    /// Changes each result, given the request's method and parameters.
+    pub lie: Option<fn(&str, &Value, &mut Value)>,
     /// The `Authorization` header that it demands.
     pub authorization: Option<&'static str>,
     /// Requests that hold this text wait, for as long as it is set.
@@ -220,6 +226,10 @@ impl Inner {
     async fn answer(&self, service: &Service, method: &str, mut params: Value) -> Result<Value> {
         let head = service.stalled_at.unwrap_or(self.node.height().await?);
         match method {
+            _ if service.lacks == Some(method) => {
+                return Ok(refusal(&format!("the method {method} does not exist/is not available")));
+            }
+            "eth_sendRawTransaction" if service.swallows => return Ok(json!({ "result": keccak256("") })),
             "eth_getLogs" if service.hides_logs => return Ok(json!({ "result": [] })),
             "eth_getLogs" => {
                 let span = number(&params[0]["toBlock"]).zip(number(&params[0]["fromBlock"]));
@@ -243,10 +253,18 @@ impl Inner {
             }
             _ => {}
         }
-        match service.pool {
-            Some((account, market)) => self.answer_in(market, account, method, params).await,
-            None => self.node.answer(method, params).await,
+        let mut answer = match service.pool {
+            Some((account, market)) => self.answer_in(market, account, method, params.clone()).await?,
+            None => self.node.answer(method, params.clone()).await?,
+        };
+        if let Some(lie) = service.lie {
+            let mut result = answer["result"].clone();
+            lie(method, &params, &mut result);
+            if result != answer["result"] {
+                answer = json!({ "result": result });
+            }
         }
+        Ok(answer)
     }
 
     async fn answer_in(

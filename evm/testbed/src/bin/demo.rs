@@ -11,9 +11,9 @@ use alloy_primitives::U256;
 use anyhow::{Context, Result, bail};
 use earnest_core::{Funds, Kind, fold_name};
 use earnest_dealfile::{DealFile, Options, Source};
-use earnest_evm::{Config, Message};
-use earnest_evm_testbed::Network;
+use earnest_evm::Message;
 use earnest_evm_testbed::fixtures::{self, Token};
+use earnest_evm_testbed::{Config, Network};
 use serde_json::{Value, json};
 use tokio::task::JoinSet;
 

@@ -3,8 +3,8 @@
 use std::process::Output;
 
 use alloy_primitives::{Address, U256};
-use earnest_evm::{Config, EvmChain};
-use earnest_evm_testbed::{ETHER, Mishap, Network, Proxy, Service};
+use earnest_evm::EvmChain;
+use earnest_evm_testbed::{Config, ETHER, Mishap, Network, Proxy, Service};
 use earnest_link::Chain;
 use serde_json::{Value, json};
 use tokio::process::Command;
@@ -34,7 +34,7 @@ async fn a_new_key_deploys_a_contract_that_agents_accept() {
     assert_eq!(evm(&network, &config, "deploy --chain-id 8").await.status.code(), Some(2));
     let contract = address(&document(&evm(&network, &config, "deploy --chain-id 7").await)["contract"]);
 
-    let chain = EvmChain::open("apricot", Config { contract, ..config.clone() }).unwrap();
+    let chain = EvmChain::open("apricot", Config { contract, ..config.clone() }.settings().unwrap()).unwrap();
     assert_eq!(chain.connect().await.unwrap().account, account.to_vec());
     let withdrawn = evm(&network, &config, &format!("withdraw --chain-id 7 --contract {contract}")).await;
     assert_eq!(document(&withdrawn), json!({ "base_units": "0" }));

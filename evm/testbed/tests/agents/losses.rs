@@ -7,7 +7,8 @@ use earnest_evm_testbed::fixtures::{self, Quirk, set_quirks};
 use earnest_proto::agent::v1::Phase;
 use serde_json::Value;
 
-use crate::pair::{ALICE, APRICOT, BOB, FUNDS, Pair, TOKENS};
+use crate::pair::{ALICE, APRICOT, BOB, FUNDS, Pair, TOKENS, eventually};
+use crate::trio::{RING, Trio};
 
 /// Each of the four locks takes a block, and another to be confirmed.
 const BLOCKS_TO_LOCK: usize = 8;
@@ -23,12 +24,35 @@ async fn an_agent_with_only_its_keystores_recovers_its_claim() {
     pair.kill(BOB).await;
     assert_eq!(pair.mine().await, [0, 1], "Alice redeems");
     pair.replace(BOB).await;
-    assert_eq!(pair.holdings(BOB).await, [FUNDS - 1, FUNDS - 50]);
 
-    let told = pair.chains[APRICOT].network.node.mining(pair.command(BOB, "recover")).await.unwrap();
-    assert!(told.contains("on apricot: Redeemed with the secret, which paid out 101 APR."), "{told}");
-    assert_eq!(pair.holdings(BOB).await, [FUNDS + 100, FUNDS - 50]);
-    assert!(pair.command(BOB, "recover").await.starts_with("Nothing to recover"));
+    let has_claimed = async || {
+        pair.mine().await;
+        (pair.holdings(BOB).await == [FUNDS + 100, FUNDS - 50]).then_some(())
+    };
+    eventually("Bob's claim", has_claimed).await;
+}
+
+#[tokio::test]
+async fn an_agent_that_loses_its_data_in_a_ring_carries_the_hashkey_on() {
+    let mut trio = Trio::new(&crate::earnest()).await;
+    trio.start_all().await;
+    trio.agree(RING, &["", ""]).await;
+    while trio.gains(BOB).await[1] > -200 {
+        trio.tick(1, 2).await;
+    }
+    trio.kill(BOB).await;
+    for file in std::fs::read_dir(trio.sandbox.path("bob")).unwrap().map(Result::unwrap) {
+        if !["key", "FORMAT"].contains(&file.file_name().to_str().unwrap()) {
+            std::fs::remove_file(file.path()).unwrap();
+        }
+    }
+    trio.start(BOB).await;
+    let has_claimed = async || {
+        trio.tick(1, 2).await;
+        tokio::time::sleep(std::time::Duration::from_millis(200)).await;
+        (trio.gains(BOB).await == [100, -200, 0, 0]).then_some(())
+    };
+    eventually("Bob's claim", has_claimed).await;
 }
 
 #[tokio::test]

@@ -9,6 +9,7 @@ mod demo;
 mod losses;
 mod pair;
 mod standalone;
+mod trio;
 
 use std::path::{Path, PathBuf};
 

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use alloy_primitives::{Address, Bytes, U256};
 use earnest_coordinator::{Daemon, Sandbox};
 use earnest_core::Agreement;
-use earnest_evm::{Config, Message, Rpc, Wallet};
+use earnest_evm::{Message, Rpc, Wallet};
 use earnest_evm_testbed::fixtures::Token::mintCall;
-use earnest_evm_testbed::{ETHER, Network, Proxy, Service};
+use earnest_evm_testbed::{Config, ETHER, Network, Proxy, Service};
 use earnest_proto::agent::v1::{self as api, Phase};
 use earnest_service::{AgentClient, Dialler, Token};
 use serde_json::{Value, json};
@@ -73,7 +73,7 @@ impl Chain {
         let enrol =
             async |party: usize| network.enrol(NAMES[party], U256::from(FUNDS * ETHER)).await.unwrap();
         let wallets = [enrol(ALICE).await, enrol(BOB).await];
-        let rpc = Rpc::new(network.node.url()).unwrap();
+        let rpc = Rpc::new(network.node.url(), None).unwrap();
         let proxy = async || Proxy::start(&network.node, Service::default()).await.unwrap();
         let proxies = [proxy().await, proxy().await];
         Self { name, config: Config { coin: coin.into(), ..config }, network, rpc, wallets, proxies }

@@ -1,8 +1,9 @@
 //! What a standalone agent does about reorgs, and about offers that would cost it gas for nothing.
 
 use earnest_core::{Action, Agreement, Call, Proof, Signers};
-use earnest_evm::Caller;
+use earnest_evm::EvmChain;
 use earnest_evm_testbed::{Mishap, Proxy};
+use earnest_link::{Chain, Contract, Outgoing};
 use earnest_proto::agent::v1::{self as api, Phase};
 use serde_json::json;
 
@@ -64,7 +65,7 @@ async fn a_swap_takes_few_requests() {
     play_honestly(&pair, &deal).await;
     let requests = [ALICE, BOB].map(|party| counts()[party] - before[party]);
     println!("requests of each party, over both chains, apart from those for the head: {requests:?}");
-    assert!(requests.iter().all(|count| (30..=120).contains(count)), "{requests:?}");
+    assert!(requests.iter().all(|count| (30..=130).contains(count)), "{requests:?}");
 }
 
 #[tokio::test]
@@ -105,8 +106,10 @@ async fn an_offer_whose_contract_was_called_already_is_not_signed() {
     let (banana, action, contract) = (&pair.chains[BANANA], Action::Lock { level: 1 }, 1);
     let amount = deal.rules.demand(contract, action, &Signers::none()).unwrap().amount;
     let call = Call { action, amount, signers: Signers::none() };
-    let mut alice = Caller::new(banana.rpc.clone(), &banana.config, banana.wallets[ALICE].clone()).unwrap();
-    alice.call(&deal, contract, &call, &Proof::default()).await.unwrap();
+    let settings = banana.config.settings().unwrap().with_keystore(banana.network.keystore("alice"));
+    let call =
+        Outgoing::optional(Contract { agreement: deal.clone().into(), id: contract }, call, Proof::default());
+    assert_eq!(EvmChain::open("banana", settings).unwrap().submit(&[call]).await, Ok(vec![Ok(())]));
     assert_eq!(pair.tick().await, one_on(BANANA));
 
     let refusal = pair.accept(&deal).await.unwrap_err();

@@ -5,9 +5,8 @@ use std::sync::Arc;
 use alloy_primitives::Address;
 use earnest_core::{Amount, Terms};
 use earnest_dealfile::{DealFile, EXAMPLES, Options, Source};
-use earnest_evm::EvmChain;
 use earnest_evm_testbed::ETHER;
-use earnest_link::{Chain, ChainError};
+use earnest_link::{Chain, ChainError, ChainRules, Wallet};
 use futures::StreamExt;
 use serde_json::json;
 
@@ -21,7 +20,7 @@ async fn connecting_checks_the_chain_the_code_and_the_tokens() {
     let info = alice.connect().await.unwrap();
     let assets: Vec<_> = info.known.assets.iter().map(|asset| (&asset.symbol[..], asset.decimals)).collect();
     assert_eq!(assets, [("ETH", 18), ("APR", 6)]);
-    assert_eq!(alice.balances(&info.account).await.unwrap(), [Amount::new(10 * ETHER).unwrap(); 2]);
+    assert_eq!(alice.balances(&info.account).await.unwrap(), [Amount::new(10 * ETHER).unwrap().into(); 2]);
 
     let refusal =
         async |scene: &Scene| scene.client(ALICE, json!({})).connect().await.unwrap_err().to_string();
@@ -36,13 +35,13 @@ async fn connecting_checks_the_chain_the_code_and_the_tokens() {
 #[tokio::test]
 async fn confirmations_count_into_the_least_delta() {
     let mut scene = Scene::new().await;
-    scene.config.confirmations = 64.try_into().unwrap();
-    let info = EvmChain::open("apricot", scene.config.clone()).unwrap().connect().await.unwrap();
+    scene.config.confirmations = 64;
+    let info = scene.fresh(ALICE).connect().await.unwrap();
     assert_eq!(info.known.least_delta_ms, 2 * 64 * 12_000);
 }
 
 #[tokio::test]
-async fn an_old_table_supports_only_two_party_swaps_between_real_addresses() {
+async fn a_table_with_one_contract_supports_only_two_party_swaps_between_real_addresses() {
     let scene = Scene::new().await;
     let (chain, terms): (_, &Terms) = (scene.client(ALICE, json!({})), &scene.agreement);
     assert_eq!(chain.supports(terms, 0), Ok(()));
@@ -69,19 +68,19 @@ async fn an_old_table_supports_only_two_party_swaps_between_real_addresses() {
 async fn a_contract_that_was_called_before_signing_is_noticed() {
     let scene = Scene::new().await;
     let alice = scene.client(ALICE, json!({}));
-    assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(true));
+    assert!(alice.prepare(&scene.contract()).await.is_ok());
     scene.land(BOB, PREMIUM).await;
-    assert_eq!(alice.is_untouched(&scene.contract()).await, Ok(false));
+    assert!(alice.prepare(&scene.contract()).await.unwrap_err().to_string().contains("called already"));
 }
 
 #[tokio::test]
 async fn the_stream_alone_carries_a_call_through_a_reorg() {
     let scene = Scene::new().await;
     let bob = scene.client(BOB, json!({}));
-    bob.watch(&scene.contract());
+    bob.track(&scene.contract().into());
     let mut updates = bob.updates(None).await.unwrap();
     let refusals = bob.submit(&[PREMIUM, ESCROW].map(|action| scene.outgoing(action))).await.unwrap();
-    assert_eq!(refusals.iter().map(Option::is_some).collect::<Vec<_>>(), [false, true]);
+    assert_eq!(refusals.iter().map(Result::is_err).collect::<Vec<_>>(), [false, true]);
 
     scene.mine(1).await;
     assert!(updates.next().await.unwrap().unwrap().events.is_empty());

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use earnest_core::{Action, Stamp};
 use earnest_evm_testbed::{Faults, Mishap, Service};
-use earnest_link::{Chain, Contract, Event, Outgoing};
+use earnest_link::{Chain, Contract, Event};
 use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 use serde_json::json;
 
-use crate::scene::{BOB, CONFIRMATIONS, SWAP, Scene};
+use crate::scene::{BOB, CONFIRMATIONS, Disk, SWAP, Scene, submit};
 
 const SEEDS: u64 = 4;
 const ROUNDS: usize = 40;
@@ -36,16 +36,15 @@ async fn run(seed: u64) {
     let state_depth = random.gen_bool(0.5).then_some(32);
     let proxy = scene.proxy(Service { log_range, state_depth, ..Service::default() }).await;
     let contracts = [0, 1].map(|id| Contract { id, ..scene.contract() });
-    let folder = tempfile::tempdir().unwrap();
-    let start = || scene.client(BOB, json!({ "url": proxy.url() })).remembering(folder.path().join("memory"));
+    let disk = Disk::default();
+    let start = || scene.restart(BOB, json!({ "url": proxy.url() }), &disk);
 
     let mut client = start();
     for round in 0..ROUNDS {
         // Sending a call again does no harm, so this also makes good what a reorg took.
         for &(party, id, action) in &SWAP[..(round / 5).min(SWAP.len())] {
-            let Outgoing { call, proof, .. } = scene.outgoing_on(id, action);
             if random.gen_bool(0.6)
-                && scene.caller(party).call(&scene.agreement, id, &call, &proof).await.is_ok()
+                && submit(&scene.fresh(party), scene.outgoing_on(id, action)).await.is_ok()
             {
                 node.mine_after(1).await.unwrap();
             }
@@ -84,9 +83,9 @@ async fn run(seed: u64) {
     panic!("seed {seed} never caught up");
 }
 
-/// The confirmed calls, for a follower with no past and no faults.
+/// The confirmed calls, for a client with no past and no faults.
 async fn afresh(scene: &Scene, contracts: &[Contract]) -> Calls {
-    by_place(scene.follower().look(contracts).await.unwrap().events)
+    by_place(scene.fresh(BOB).calls(contracts).await.unwrap())
 }
 
 #[tokio::test]

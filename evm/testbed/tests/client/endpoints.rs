@@ -2,41 +2,18 @@
 
 use std::sync::Arc;
 
-use earnest_core::Action;
-use earnest_evm::EvmChain;
 use earnest_evm_testbed::deals::secret;
 use earnest_evm_testbed::{Faults, Mishap, Network, Service};
 use earnest_link::{Chain, ChainError, ChainInfo, Contract, Event, Update, Watcher, follow};
 use futures::StreamExt;
-use futures::stream::BoxStream;
 use serde_json::json;
 use tokio::sync::mpsc;
 
-use crate::scene::{ALICE, BOB, CONFIRMATIONS, ESCROW, PREMIUM, REDEEM, SWAP, Scene, appears};
-
-type Updates = BoxStream<'static, Result<Update, ChainError>>;
+use crate::scene::{ALICE, BOB, CONFIRMATIONS, Disk, ESCROW, PREMIUM, REDEEM, SWAP, Scene};
 
 /// A free plan at its worst: narrow pages of logs, and no old state to shorten a search.
 fn stingy() -> Service {
     Service { log_range: Some(5), state_depth: Some(32), ..Service::default() }
-}
-
-async fn watch(scene: &Scene, client: &EvmChain, contract: usize) -> Updates {
-    client.watch(&Contract { id: contract, ..scene.contract() });
-    client.updates(None).await.unwrap()
-}
-
-/// The actions reported until the stream has caught up with the chain.
-async fn catch_up(scene: &Scene, updates: &mut Updates) -> Vec<Action> {
-    let tip_ms = scene.network.node.head().await.unwrap().timestamp * 1000;
-    let mut actions = Vec::new();
-    loop {
-        let update = updates.next().await.unwrap().unwrap();
-        actions.extend(update.events.iter().map(|event| event.call.action));
-        if update.head.is_some_and(|head| head.tip_ms == tip_ms) {
-            return actions;
-        }
-    }
 }
 
 #[tokio::test]
@@ -46,19 +23,19 @@ async fn a_missing_header_deep_into_a_deal_under_a_rate_limit_costs_one_request(
     scene.play(&SWAP[..4]).await;
     scene.mine(70).await;
     let bob = scene.client(BOB, json!({ "url": proxy.url() }));
-    let mut updates = watch(&scene, &bob, 1).await;
-    assert_eq!(catch_up(&scene, &mut updates).await, [PREMIUM, ESCROW]);
+    let mut updates = scene.watch(&bob, 1).await;
+    assert_eq!(scene.news(&mut updates).await, [PREMIUM, ESCROW]);
 
     let searched = proxy.count("eth_getLogs");
     proxy.spoil("eth_call", Mishap::Refusal("header not found"));
     scene.play(&SWAP[4..5]).await;
     assert_eq!(updates.next().await.unwrap().unwrap().overheard, [(scene.agreement.id(), secret(0).0)]);
-    assert_eq!(bob.submit_timely(&[scene.outgoing(REDEEM)]).await, Ok(vec![None]));
+    assert_eq!(bob.submit(&[scene.outgoing(REDEEM)]).await, Ok(vec![Ok(())]));
     scene.mine(CONFIRMATIONS).await;
     assert_eq!(scene.cents(BOB).await, 1000);
 
     // Nor does a new stream search again.
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &bob, 1).await).await, [PREMIUM, ESCROW, REDEEM]);
+    assert_eq!(scene.news(&mut scene.watch(&bob, 1).await).await, [PREMIUM, ESCROW, REDEEM]);
     assert_eq!(proxy.count("eth_getLogs"), searched + 1);
 }
 
@@ -70,35 +47,31 @@ async fn a_secret_is_told_before_the_history_and_a_restart_goes_on_with_the_sear
     scene.mine(100).await;
     scene.play(&SWAP[4..5]).await;
     scene.mine(CONFIRMATIONS).await;
-    let folder = tempfile::tempdir().unwrap();
-    let file = folder.path().join("memory");
-    let start = || scene.client(BOB, json!({ "url": proxy.url(), "log_range": 5 })).remembering(file.clone());
+    let disk = Disk::default();
+    let start = || scene.restart(BOB, json!({ "url": proxy.url(), "log_range": 5 }), &disk);
 
-    let first = watch(&scene, &start(), 1).await.next().await.unwrap().unwrap();
+    let first = scene.watch(&start(), 1).await.next().await.unwrap().unwrap();
     assert_eq!((first.overheard, first.head), (vec![(scene.agreement.id(), secret(0).0)], None));
     assert_eq!(proxy.count("eth_getLogs"), 1);
 
-    appears(&file).await;
     let newest_page = format!("\"toBlock\":\"{:#x}\"", scene.network.node.head().await.unwrap().number);
     let asked = proxy.count(&newest_page);
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &start(), 1).await).await, [PREMIUM, ESCROW, REDEEM]);
+    assert_eq!(scene.news(&mut scene.watch(&start(), 1).await).await, [PREMIUM, ESCROW, REDEEM]);
     assert_eq!((asked, proxy.count(&newest_page)), (1, 1));
 
-    std::fs::write(&file, "{ damaged").unwrap();
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &start(), 1).await).await, [PREMIUM, ESCROW, REDEEM]);
+    disk.lock().unwrap().values_mut().for_each(|note| *note = b"{ damaged".to_vec());
+    assert_eq!(scene.news(&mut scene.watch(&start(), 1).await).await, [PREMIUM, ESCROW, REDEEM]);
 }
 
 #[tokio::test]
 async fn what_was_remembered_before_a_reorg_is_not_believed() {
     let scene = Scene::new().await;
-    let folder = tempfile::tempdir().unwrap();
-    let file = folder.path().join("memory");
-    let start = || scene.client(BOB, json!({ "confirmations": 1 })).remembering(file.clone());
+    let disk = Disk::default();
+    let start = || scene.restart(BOB, json!({ "confirmations": 1 }), &disk);
     scene.play(&SWAP[..3]).await;
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &start(), 0).await).await, [PREMIUM, ESCROW]);
-    appears(&file).await;
+    assert_eq!(scene.news(&mut scene.watch(&start(), 0).await).await, [PREMIUM, ESCROW]);
     scene.network.node.reorg(1).await.unwrap();
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &start(), 0).await).await, [PREMIUM]);
+    assert_eq!(scene.news(&mut scene.watch(&start(), 0).await).await, [PREMIUM]);
 }
 
 #[tokio::test]
@@ -109,7 +82,7 @@ async fn old_state_spares_reading_the_empty_blocks() {
     scene.land(BOB, PREMIUM).await;
     scene.mine(90).await;
     let bob = scene.client(BOB, json!({ "url": proxy.url(), "log_range": 5 }));
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &bob, 0).await).await, [PREMIUM]);
+    assert_eq!(scene.news(&mut scene.watch(&bob, 0).await).await, [PREMIUM]);
     assert_eq!(proxy.count("eth_getLogs"), 1);
 }
 
@@ -144,17 +117,6 @@ async fn nor_does_one_that_lags_until_the_state_of_that_block_is_gone() {
     assert_eq!(proxy.count("eth_getLogs"), 6);
 }
 
-#[tokio::test]
-async fn an_endpoint_that_leaves_a_secret_out_of_its_logs_is_left() {
-    let scene = Scene::new().await;
-    let stuck = scene.proxy(Service { hides_logs: true, ..Service::default() }).await;
-    scene.play(&SWAP[..5]).await;
-    let bob = scene.client(BOB, json!({ "url": stuck.url(), "fallbacks": [{ "url": scene.config.url }] }));
-    assert!(watch(&scene, &bob, 1).await.next().await.unwrap().is_err());
-    let update = watch(&scene, &bob, 1).await.next().await.unwrap().unwrap();
-    assert_eq!(update.overheard, [(scene.agreement.id(), secret(0).0)]);
-}
-
 struct Ear(mpsc::UnboundedSender<Update>);
 
 impl Watcher for Ear {
@@ -175,7 +137,7 @@ async fn a_secret_overtakes_the_fetch_of_another_contracts_history() {
     scene.play(&SWAP[..4]).await;
     scene.mine(40).await;
     let bob = Arc::new(scene.client(BOB, json!({ "url": proxy.url(), "confirmations": 1 })));
-    bob.watch(&Contract { id: 1, ..scene.contract() });
+    bob.track(&Contract { id: 1, ..scene.contract() }.into());
     let (sender, mut heard) = mpsc::unbounded_channel();
     let follower = follow(bob, None, Ear(sender));
     while heard.recv().await.unwrap().head.is_none() {}
@@ -201,10 +163,10 @@ async fn calls_go_out_within_a_limit_of_credits_while_the_stream_polls() {
     let proxy = scene.proxy(Service { credits_per_second: Some(500), ..stingy() }).await;
     scene.play(&[SWAP[0], SWAP[1], SWAP[3]]).await;
     let alice = scene.client(ALICE, json!({ "url": proxy.url(), "log_range": 5 }));
-    let polling = tokio::spawn(watch(&scene, &alice, 1).await.for_each(async |_| ()));
+    let polling = tokio::spawn(scene.watch(&alice, 1).await.for_each(async |_| ()));
     for call in [scene.outgoing(ESCROW), scene.outgoing_on(1, REDEEM)] {
-        alice.present_ms().await.unwrap();
-        assert_eq!(alice.submit_timely(&[call]).await, Ok(vec![None]));
+        alice.present().await.unwrap();
+        assert_eq!(alice.submit(&[call]).await, Ok(vec![Ok(())]));
         scene.mine(1).await;
     }
     polling.abort();
@@ -217,31 +179,34 @@ async fn each_step_takes_the_requests_that_the_manual_states() {
     let scene = Scene::new().await;
     let proxy = scene.proxy(Service::default()).await;
     let alice = scene.client(ALICE, json!({ "url": proxy.url() }));
-    let mut counted = 0;
-    let mut requests = || proxy.count("") - std::mem::replace(&mut counted, proxy.count(""));
+    // How often the head is polled depends on how long the test takes.
+    let (all, mut counted) = (|| proxy.count("") - proxy.count(r#"["latest",false]"#), 0);
+    let mut requests = || all() - std::mem::replace(&mut counted, all());
 
-    let mut updates = alice.updates(None).await.unwrap();
-    catch_up(&scene, &mut updates).await;
-    assert_eq!(requests(), 2, "a poll with no deal");
+    alice.connect().await.unwrap();
+    requests();
+    scene.show(&alice).await;
+    assert_eq!(requests(), 1, "a poll with no deal");
 
     scene.play(&SWAP[1..2]).await;
-    alice.submit_timely(&[scene.outgoing(ESCROW)]).await.unwrap();
-    assert_eq!(requests(), 9, "a lock");
+    alice.submit(&[scene.outgoing(ESCROW)]).await.unwrap();
+    assert_eq!(requests(), 7, "a lock");
     scene.mine(1).await;
     scene.play(&[SWAP[0], SWAP[3]]).await;
-    alice.submit_timely(&[scene.outgoing_on(1, REDEEM)]).await.unwrap();
-    assert_eq!(requests(), 9, "a first reveal");
+    alice.submit(&[scene.outgoing_on(1, REDEEM)]).await.unwrap();
+    assert_eq!(requests(), 7, "a first reveal");
 
     let bob = scene.client(BOB, json!({ "url": proxy.url() }));
+    bob.connect().await.unwrap();
     scene.mine(CONFIRMATIONS).await;
-    let mut updates = watch(&scene, &bob, 0).await;
-    catch_up(&scene, &mut updates).await;
+    let mut updates = scene.watch(&bob, 0).await;
+    scene.news(&mut updates).await;
     requests();
     scene.mine(1).await;
-    catch_up(&scene, &mut updates).await;
-    assert_eq!(requests(), 3, "a block with one leg to follow");
-    bob.submit_timely(&[scene.outgoing(REDEEM)]).await.unwrap();
-    assert_eq!(requests(), 7, "a relay");
+    scene.news(&mut updates).await;
+    assert_eq!(requests(), 2, "a block with one leg to follow");
+    bob.submit(&[scene.outgoing(REDEEM)]).await.unwrap();
+    assert_eq!(requests(), 6, "a relay");
 }
 
 #[tokio::test]
@@ -260,9 +225,9 @@ async fn a_fallback_takes_over_with_its_own_authorization_and_only_on_the_right_
     let fallbacks =
         json!([{ "url": other_chain.node.url() }, { "url": last.url(), "authorization_file": file }]);
     let bob = scene.client(BOB, json!({ "url": first.url(), "fallbacks": fallbacks }));
-    assert_eq!(bob.submit(&[scene.outgoing(PREMIUM)]).await, Ok(vec![None]));
+    assert_eq!(bob.submit(&[scene.outgoing(PREMIUM)]).await, Ok(vec![Ok(())]));
     scene.mine(1).await;
-    assert_eq!((scene.cents(BOB).await, first.count("")), (999, 1));
+    assert_eq!((scene.cents(BOB).await, other_chain.node.pool().unwrap().len()), (999, 0));
 }
 
 #[tokio::test]
@@ -274,7 +239,7 @@ async fn an_endpoint_that_has_stalled_is_left_although_it_answers() {
     scene.mine(CONFIRMATIONS).await;
     let alice =
         scene.client(ALICE, json!({ "url": stalled.url(), "fallbacks": [{ "url": scene.config.url }] }));
-    assert_eq!(catch_up(&scene, &mut watch(&scene, &alice, 0).await).await, [PREMIUM]);
+    assert_eq!(scene.news(&mut scene.watch(&alice, 0).await).await, [PREMIUM]);
 }
 
 #[tokio::test]
@@ -283,11 +248,11 @@ async fn a_call_is_relied_on_once_its_block_is_safe_or_finalized() {
         let scene = Scene::new().await;
         let proxy = scene.proxy(Service { finality_lag: 6, ..Service::default() }).await;
         let alice = scene.client(ALICE, json!({ "url": proxy.url(), "confirmations": tag }));
-        let mut updates = watch(&scene, &alice, 0).await;
+        let mut updates = scene.watch(&alice, 0).await;
         scene.land(BOB, PREMIUM).await;
         scene.mine(wait - 1).await;
-        assert_eq!(catch_up(&scene, &mut updates).await, []);
+        assert_eq!(scene.news(&mut updates).await, []);
         scene.mine(1).await;
-        assert_eq!(catch_up(&scene, &mut updates).await, [PREMIUM]);
+        assert_eq!(scene.news(&mut updates).await, [PREMIUM]);
     }
 }

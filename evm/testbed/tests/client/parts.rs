@@ -1,4 +1,4 @@
-//! Deals on the deals contract: batches, glimpses, tickets, fees and recovery.
+//! Deals on the deals contract: batches, unconfirmed hashkeys, tickets, fees and recovery.
 
 use std::sync::Arc;
 
@@ -9,10 +9,12 @@ use earnest_evm::{EvmChain, Message, check_supported};
 use earnest_evm_testbed::fixtures::{self, Token};
 use earnest_evm_testbed::parts::{self, Backing};
 use earnest_evm_testbed::{ETHER, Service};
-use earnest_link::{Chain, Contract, Outgoing};
-use futures::StreamExt;
+use earnest_link::{
+    Chain, ChainRules, Clues, Contract, NotSent, Outgoing, Receipts, Recovery, Stage as Paid, Sum, Wallet,
+};
 use serde_json::{Value, json};
 
+use crate::recovery::{found, salvage};
 use crate::scene::{ALICE, BOB, CONFIRMATIONS, STEP_S, Scene};
 
 const ESCROW: Action = Action::Transfer { transfer: 0 };
@@ -81,17 +83,14 @@ impl Stage {
         let (call, proof) = parts::call(&self.agreement, id, action, signers).unwrap();
         let deadline = self.agreement.rules.demand(id, action, &call.signers).unwrap().deadline;
         Outgoing {
-            contract: self.contract(id),
-            call,
-            proof,
             deadline_ms: self.agreement.clock().end_of(deadline),
-            is_open: false,
+            ..Outgoing::optional(self.contract(id), call, proof)
         }
     }
 
     /// Makes a call to the first contract, and mines it.
     async fn land(&self, party: Party, action: Action, signers: &[Party]) {
-        assert_eq!(self.client(party).submit(&[self.outgoing(0, action, signers)]).await, Ok(vec![None]));
+        assert_eq!(self.client(party).submit(&[self.outgoing(0, action, signers)]).await, Ok(vec![Ok(())]));
         assert_ne!(self.scene.mine(1).await, 0);
     }
 
@@ -112,17 +111,11 @@ impl Stage {
 
     async fn has_ticket(&self, party: Party) -> bool {
         let balances = self.client(party).balances(&self.scene.wallets[party].address()[..]).await.unwrap();
-        balances[1] == Amount::from(1)
+        balances[1].total == Amount::from(1)
     }
 
     async fn recover(&self, party: Party) -> String {
-        let (client, mut sentences) = (self.client(party), Vec::new());
-        for remnant in client.remnants().await.unwrap().into_iter().filter(|remnant| remnant.holds_money) {
-            sentences.extend(
-                self.scene.network.node.mining(client.salvage(remnant.deal, &[])).await.unwrap().unwrap(),
-            );
-        }
-        sentences.join("\n")
+        salvage(&self.scene, &self.client(party), party, self.agreement.id()).await
     }
 }
 
@@ -139,9 +132,9 @@ async fn calls_that_fall_due_together_share_a_transaction_whose_fee_counts_once(
     ];
     let alice = stage.client(ALICE);
     for _ in 0..2 {
-        let refusals = alice.submit_timely(&calls).await.unwrap();
+        let refusals = alice.submit(&calls).await.unwrap();
         assert_eq!(
-            Vec::from_iter(refusals.iter().map(Option::is_some)),
+            Vec::from_iter(refusals.iter().map(Result::is_err)),
             [false, false, true, false],
             "one is Bob's"
         );
@@ -160,33 +153,29 @@ async fn calls_that_fall_due_together_share_a_transaction_whose_fee_counts_once(
 #[tokio::test]
 async fn a_call_that_another_makes_first_does_not_undo_its_batch() {
     let stage = Stage::new(ring(|ring| ring.scheme = Scheme::Tree), false).await;
-    let vote = |voter| stage.outgoing(0, Action::Vote { voter }, &[voter]);
+    let vote = |voter| Outgoing { is_disclosed: true, ..stage.outgoing(0, Action::Vote { voter }, &[voter]) };
     let (alice, bob) = (stage.client(ALICE), stage.client(BOB));
     for (client, voters) in [(&alice, [0, 1]), (&bob, [1, 2])] {
-        assert_eq!(client.submit(&voters.map(vote)).await, Ok(vec![None, None]));
+        assert_eq!(client.submit(&voters.map(vote)).await, Ok(vec![Ok(()), Ok(())]));
     }
     assert_eq!(stage.scene.mine(1).await, 2);
     assert_eq!(stage.accepted(0).await.len(), 3);
 }
 
 #[tokio::test]
-async fn a_hashkey_is_glimpsed_at_once_and_can_be_presented_again_after_a_reorg() {
+async fn a_hashkey_is_told_of_at_once_and_can_be_presented_again_after_a_reorg() {
     let stage = Stage::new(example("ring"), false).await;
     let (bob, relay) = (stage.client(BOB), [stage.outgoing(0, KEY, &[0, 1])]);
-    bob.watch(&stage.contract(0));
+    bob.track(&stage.contract(0).into());
     let mut updates = bob.updates(None).await.unwrap();
     stage.land(ALICE, KEY, &[0]).await;
-    while bob.glimpses().is_empty() {
-        assert!(updates.next().await.unwrap().unwrap().events.is_empty());
-    }
-    assert_eq!(bob.glimpses()[0].proof, stage.outgoing(0, KEY, &[0]).proof);
-    assert_eq!(bob.submit_timely(&relay).await, Ok(vec![Some("that has been done already".into())]));
+    let update = stage.scene.look(&mut updates).await;
+    assert_eq!((update.events.len(), &update.unconfirmed[0].proof), (0, &stage.outgoing(0, KEY, &[0]).proof));
+    assert_eq!(bob.submit(&relay).await, Ok(vec![Err(NotSent::AlreadyDone)]));
 
     stage.scene.network.node.reorg(1).await.unwrap();
-    while !bob.glimpses().is_empty() {
-        updates.next().await.unwrap().unwrap();
-    }
-    assert_eq!(bob.submit_timely(&relay).await, Ok(vec![None]));
+    assert_eq!(stage.scene.look(&mut updates).await.unconfirmed, []);
+    assert_eq!(bob.submit(&relay).await, Ok(vec![Ok(())]));
     stage.scene.mine(1).await;
     assert_eq!(stage.accepted(0).await, [KEY]);
 }
@@ -198,11 +187,11 @@ async fn an_own_secret_near_its_deadline_leaves_only_if_it_is_out_on_another_cha
     let (alice, reveal) =
         (stage.client_with(ALICE, json!({ "url": proxy.url() })), [stage.outgoing(0, KEY, &[0])]);
     stage.scene.approach(&reveal[0], 60).await;
-    assert!(alice.submit_timely(&reveal).await.unwrap()[0].as_ref().unwrap().contains("too near"));
+    assert_eq!(alice.submit(&reveal).await, Ok(vec![Err(NotSent::TooLate)]));
     assert_eq!(proxy.count(&alloy_primitives::hex::encode(&reveal[0].proof.secret)), 0);
 
-    alice.note_disclosed(&stage.contract(2), KEY);
-    assert_eq!(alice.submit_timely(&reveal).await, Ok(vec![None]));
+    let reveal = reveal.map(|call| Outgoing { is_disclosed: true, ..call });
+    assert_eq!(alice.submit(&reveal).await, Ok(vec![Ok(())]));
     stage.scene.mine(1).await;
     assert_eq!(stage.accepted(0).await, [KEY]);
 }
@@ -231,10 +220,13 @@ async fn a_ticket_is_approved_escrowed_redeemed_and_paid_on() {
     assert!(stage.has_ticket(BOB).await);
 
     let (bob, to) = (stage.client(BOB), stage.scene.wallets[ALICE].address());
-    assert!(bob.pay(&to[..], "TIX", Amount::from(2)).await.is_err());
-    let payment = bob.pay(&to[..], "TIX", Amount::from(1)).await.unwrap();
+    assert!(bob.pay(&to[..], "TIX", Sum::Exactly(2.into())).await.is_err());
+    bob.pay(&to[..], "TIX", Sum::LessFee(1.into())).await.unwrap();
     stage.scene.mine(CONFIRMATIONS).await;
-    assert_eq!((bob.is_paid(&payment).await, stage.has_ticket(ALICE).await), (Ok(true), true));
+    assert_eq!(
+        (bob.payments().await.unwrap().remove(0).stage, stage.has_ticket(ALICE).await),
+        (Paid::Confirmed, true)
+    );
 }
 
 #[tokio::test]
@@ -245,7 +237,7 @@ async fn a_ticket_that_cannot_move_is_approved_once_and_then_costs_no_more_gas()
     stage.land(ALICE, ESCROW, &[]).await;
     let wei = stage.wei(ALICE).await;
     let refusals = stage.client(ALICE).submit(&[stage.outgoing(0, ESCROW, &[])]).await.unwrap();
-    assert!(refusals[0].is_some());
+    assert!(refusals[0].is_err());
     assert_eq!((stage.scene.mine(1).await, stage.wei(ALICE).await), (0, wei));
 }
 
@@ -265,20 +257,20 @@ async fn the_key_alone_settles_a_deal_and_collects_a_ticket_that_could_not_be_de
         stage
             .recover(ALICE)
             .await
-            .starts_with("A contract still holds stakes, and pays them all out after 2027-")
+            .starts_with("A contract still holds stakes, and pays them all out by 2027-")
     );
-    assert_eq!(stage.recover(BOB).await, "", "terms that only name an account cost it no gas");
 
     stage.scene.network.node.mine_empty(100 * STEP_S).await.unwrap();
+    assert_eq!(stage.recover(BOB).await, "", "terms that only name an account cost it no gas");
     pause(true).await;
-    assert!(stage.recover(ALICE).await.contains("it held.\nThe contract still owes 1 TIX"));
+    assert!(stage.recover(ALICE).await.contains("The contract still owes 1 TIX"));
     let owed = stage.client(ALICE).undelivered().await.unwrap();
     assert!(
         owed.len() == 1
             && owed[0].command.ends_with(&format!("{} --token {} --id 7", stage.deals, stage.tickets))
     );
     pause(false).await;
-    assert_eq!(stage.recover(ALICE).await, "Withdrew 1 TIX that had not been delivered.");
+    assert_eq!(stage.recover(ALICE).await, "Sent a call to withdraw 1 TIX that had not been delivered.");
     assert!(stage.has_ticket(ALICE).await);
 }
 
@@ -291,10 +283,71 @@ async fn the_key_alone_collects_a_lot_that_it_has_won() {
     stage.land(ALICE, ESCROW, &[]).await;
     stage.land(ALICE, KEY, &[0]).await;
     stage.scene.network.node.mine_empty(100 * STEP_S).await.unwrap();
-    let remnants = stage.client(BOB).remnants().await.unwrap();
-    assert!(!remnants[0].has_played, "only his bid, on the other chain, can show that he signed");
+    assert!(
+        found(&stage.client(BOB)).await.is_empty(),
+        "only his bid, on the other chain, can show that he signed"
+    );
     stage.recover(BOB).await;
     assert!(stage.has_ticket(BOB).await);
+}
+
+/// A ring of whole coins in which Alice and Bob have escrowed, and Bob has lost the deal.
+async fn escrowed_ring() -> Stage {
+    let whole = |ring: &mut earnest_core::Digraph| {
+        ring.transfers.iter_mut().for_each(|own| own.amount = Amount::new(ETHER).unwrap())
+    };
+    let stage = Stage::new(Deal { hedged: false, ..ring(whole) }, false).await;
+    stage.land(ALICE, ESCROW, &[]).await;
+    stage.client(BOB).submit(&[stage.outgoing(1, Action::Transfer { transfer: 1 }, &[])]).await.unwrap();
+    stage.scene.mine(1).await;
+    stage
+}
+
+#[tokio::test]
+async fn the_keys_alone_carry_a_hashkey_on() {
+    let stage = escrowed_ring().await;
+    stage.client(ALICE).submit(&[stage.outgoing(1, KEY, &[0, 2])]).await.unwrap();
+    stage.scene.mine(1).await;
+    assert_eq!(stage.scene.cents(BOB).await, 900);
+    assert!(stage.recover(BOB).await.starts_with("Sent a call to carry on a hashkey."));
+    assert_eq!(stage.scene.cents(BOB).await, 1000);
+}
+
+#[tokio::test]
+async fn true_signatures_on_a_made_up_part_draw_no_countersignature() {
+    let stage = escrowed_ring().await;
+    // The same deal's id, and a hashlock whose secret is not the deal's.
+    let mut terms = Terms::clone(&stage.agreement);
+    terms.hashlocks[0] = earnest_core::sha256(&[7; 32]);
+    let made_up = Arc::new(Agreement::new(terms, stage.agreement.encoded().to_vec()).unwrap());
+    let mut calls = [stage.outgoing(0, ESCROW, &[]), stage.outgoing(1, KEY, &[0, 2])];
+    calls[1].proof.secret = vec![7; 32];
+    for mut call in calls {
+        call.contract.agreement = made_up.clone();
+        assert_eq!(stage.client(ALICE).submit(&[call]).await, Ok(vec![Ok(())]));
+        stage.scene.mine(1).await;
+    }
+    let proxy = stage.scene.proxy(Service::default()).await;
+    let bob = stage.client_with(BOB, json!({ "url": proxy.url() }));
+    let told = bob.salvage(stage.agreement.id(), &Clues::default(), &parts::identity(BOB)).await.unwrap();
+    assert_eq!(
+        (told.clues.hearsay.len(), proxy.count("eth_estimateGas"), proxy.count("eth_send")),
+        (1, 0, 0)
+    );
+}
+
+#[tokio::test]
+async fn the_keys_alone_carry_votes_to_all_the_partys_contracts() {
+    let stage = Stage::new(ring(|ring| ring.scheme = Scheme::Tree), false).await;
+    let premiums = [
+        stage.outgoing(0, Action::RedemptionPremium { transfer: 0, key: 0 }, &[]),
+        stage.outgoing(1, Action::EscrowPremium { transfer: 1 }, &[]),
+    ];
+    stage.client(BOB).submit(&premiums).await.unwrap();
+    stage.scene.mine(1).await;
+    stage.land(ALICE, Action::Vote { voter: 0 }, &[0]).await;
+    stage.recover(BOB).await;
+    assert_eq!(stage.accepted(1).await[1..], [Action::Vote { voter: 0 }]);
 }
 
 /// A payee can be cheap in an estimate and burn its gas in a block.
@@ -304,25 +357,21 @@ async fn a_settlement_allows_for_every_payout_to_be_burnt() {
     for is_recovery in [false, true] {
         let stage = Stage::new(Deal { hedged: false, ..example("auction") }, false).await;
         let (bob, node) = (stage.client(BOB), &stage.scene.network.node);
-        assert_eq!(bob.submit(&[stage.outgoing(1, Action::Bid { bidder: BOB }, &[])]).await, Ok(vec![None]));
+        assert_eq!(
+            bob.submit(&[stage.outgoing(1, Action::Bid { bidder: BOB }, &[])]).await,
+            Ok(vec![Ok(())])
+        );
         stage.scene.mine(1).await;
         let height = node.head().await.unwrap().number;
         node.mine_empty(100 * STEP_S).await.unwrap();
-        let settle = async {
-            match is_recovery {
-                true => drop(bob.salvage(stage.agreement.id(), &[]).await.unwrap()),
-                false => drop(bob.submit(&[stage.outgoing(1, Action::Settle, &[])]).await.unwrap()),
-            }
-        };
-        let limit = async {
-            while node.pool().unwrap().is_empty() {
-                tokio::time::sleep(std::time::Duration::from_millis(10)).await;
-            }
-            let limit = node.pool().unwrap()[0].gas_limit();
-            stage.scene.mine(1).await;
-            limit
-        };
-        let ((), limit) = tokio::join!(settle, limit);
+        match is_recovery {
+            true => drop(
+                bob.salvage(stage.agreement.id(), &Clues::default(), &parts::identity(BOB)).await.unwrap(),
+            ),
+            false => drop(bob.submit(&[stage.outgoing(1, Action::Settle, &[])]).await.unwrap()),
+        }
+        let limit = node.pool().unwrap()[0].gas_limit();
+        stage.scene.mine(1).await;
         assert!(limit > node.gas_since(height).await.unwrap() + 3 * BURNT_PAYOUT_GAS, "{limit}");
         assert_eq!(stage.scene.rpc.balance(stage.deals).await.unwrap(), U256::ZERO);
     }

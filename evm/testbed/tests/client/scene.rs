@@ -1,13 +1,17 @@
 //! A chain with the contract on it, and one leg of a deal between Alice and Bob.
 
+use std::sync::{Arc, Mutex};
+
 use alloy_primitives::{Address, U256};
 use earnest_core::{Action, Agreement, Amount, Call, ContractId, Demand, Proof, Signers};
 use earnest_evm::contract::Erc20;
-use earnest_evm::{Caller, Config, Error, EvmChain, Follower, Leg, Message, Rpc, Wallet};
+use earnest_evm::{EvmChain, Leg, Message, Rpc, Wallet};
 use earnest_evm_testbed::deals::{agree, secret, swap};
 use earnest_evm_testbed::fixtures::{self, Quirk, Token, set_quirks};
-use earnest_evm_testbed::{ETHER, Network, Proxy, Service};
-use earnest_link::{Contract, Outgoing, Update};
+use earnest_evm_testbed::{Config, ETHER, Network, Proxy, Service};
+use earnest_link::{Chain, ChainError, Contract, Internet, Journal, Notes, Outgoing, Outside, Sent, Update};
+use futures::StreamExt;
+use futures::stream::BoxStream;
 use serde_json::{Value, json};
 
 pub(crate) const ALICE: usize = 0;
@@ -18,6 +22,10 @@ pub(crate) const REDEEM: Action = Action::Reveal { key: 0 };
 pub(crate) const STEP_S: u64 = 600;
 pub(crate) const CONFIRMATIONS: u64 = 3;
 pub(crate) const GWEI: u64 = 1_000_000_000;
+
+pub(crate) type Updates = BoxStream<'static, Result<Update, ChainError>>;
+/// What outlasts a client's restarts.
+pub(crate) type Disk = Arc<Mutex<Notes>>;
 
 /// An honest swap's calls, each with its party and its contract.
 pub(crate) const SWAP: [(usize, ContractId, Action); 6] = [
@@ -46,7 +54,7 @@ impl Scene {
         let wallets =
             [network.enrol("alice", funds).await.unwrap(), network.enrol("bob", funds).await.unwrap()];
         let agreement = Self::agree(&network, &wallets, Address::ZERO).await;
-        Self { rpc: Rpc::new(network.node.url()).unwrap(), network, config, wallets, agreement }
+        Self { rpc: Rpc::new(network.node.url(), None).unwrap(), network, config, wallets, agreement }
     }
 
     /// The same, with a token for Alice's principal.
@@ -73,31 +81,47 @@ impl Scene {
         Leg::of(&self.agreement, 0).unwrap()
     }
 
-    /// A caller that remembers nothing, as after a restart.
-    pub(crate) fn caller(&self, party: usize) -> Caller {
-        Caller::new(self.rpc.clone(), &self.config, self.wallets[party].clone()).unwrap()
+    /// A client that remembers nothing, as after a restart.
+    pub(crate) fn fresh(&self, party: usize) -> EvmChain {
+        self.client(party, json!({}))
     }
 
     pub(crate) fn contract(&self) -> Contract {
         Contract { agreement: self.agreement.clone().into(), id: 0 }
     }
 
-    pub(crate) fn follower(&self) -> Follower {
-        Follower::new(self.rpc.clone(), &self.config)
+    /// A stream of one of the deal's contracts.
+    pub(crate) async fn watch(&self, client: &EvmChain, id: ContractId) -> Updates {
+        client.track(&Contract { id, ..self.contract() }.into());
+        client.updates(None).await.unwrap()
     }
 
-    pub(crate) async fn look(&self, follower: &mut Follower) -> Result<Update, Error> {
-        follower.look(&[self.contract()]).await
+    /// All that a stream tells until it has caught up with the chain, as one update.
+    pub(crate) async fn look(&self, updates: &mut Updates) -> Update {
+        let tip_ms = self.network.node.head().await.unwrap().timestamp * 1000;
+        let mut all = Update::default();
+        while all.head.is_none_or(|head| head.tip_ms != tip_ms) {
+            let next = tokio::time::timeout(std::time::Duration::from_secs(120), updates.next());
+            let update = next.await.unwrap().unwrap().unwrap();
+            let (events, overheard) =
+                ([all.events, update.events].concat(), [all.overheard, update.overheard].concat());
+            all = Update { events, overheard, ..update };
+        }
+        all
     }
 
-    /// The actions confirmed since the follower last looked.
-    pub(crate) async fn news(&self, follower: &mut Follower) -> Vec<Action> {
-        self.look(follower).await.unwrap().events.iter().map(|event| event.call.action).collect()
+    /// The actions confirmed since the stream was last read.
+    pub(crate) async fn news(&self, updates: &mut Updates) -> Vec<Action> {
+        self.look(updates).await.events.iter().map(|event| event.call.action).collect()
     }
 
-    pub(crate) async fn call(&self, caller: &mut Caller, action: Action) -> Result<(), Error> {
-        let Outgoing { call, proof, .. } = self.outgoing(action);
-        caller.call(&self.agreement, 0, &call, &proof).await
+    /// Lets a client see the latest block, and send again what that calls for.
+    pub(crate) async fn show(&self, client: &EvmChain) -> Update {
+        self.look(&mut client.updates(None).await.unwrap()).await
+    }
+
+    pub(crate) async fn call(&self, client: &EvmChain, action: Action) -> Sent {
+        submit(client, self.outgoing(action)).await
     }
 
     pub(crate) fn outgoing(&self, action: Action) -> Outgoing {
@@ -116,14 +140,16 @@ impl Scene {
             proof: Proof { secret, signatures: Vec::new() },
             deadline_ms: self.agreement.clock().end_of(deadline),
             is_open: false,
+            is_disclosed: false,
+            saves: Amount::new(if action.funds().is_some() { 0 } else { ETHER }).unwrap(),
+            set_aside: Amount::ZERO,
         }
     }
 
     /// Makes each call, by its party on its contract, in a block of its own.
     pub(crate) async fn play(&self, calls: &[(usize, ContractId, Action)]) {
         for &(party, id, action) in calls {
-            let Outgoing { call, proof, .. } = self.outgoing_on(id, action);
-            self.caller(party).call(&self.agreement, id, &call, &proof).await.unwrap();
+            submit(&self.fresh(party), self.outgoing_on(id, action)).await.unwrap();
             assert_ne!(self.mine(1).await, 0);
         }
     }
@@ -134,17 +160,36 @@ impl Scene {
 
     /// A party's client, as after a restart, with these keys changed in its table.
     pub(crate) fn client(&self, party: usize, changes: Value) -> EvmChain {
+        self.client_in(party, changes, Arc::new(Internet))
+    }
+
+    pub(crate) fn client_in(&self, party: usize, changes: Value, outside: Arc<dyn Outside>) -> EvmChain {
         let mut table = json!(self.config);
-        table["keystore"] = json!(self.network.keystore(["alice", "bob"][party]));
         table["poll_interval"] = json!("50ms");
         table.as_object_mut().unwrap().extend(changes.as_object().unwrap().clone());
-        EvmChain::with_settings("apricot", serde_json::from_value(table).unwrap()).unwrap()
+        EvmChain::with(
+            "apricot",
+            serde_json::from_value(table).unwrap(),
+            self.wallets[party].clone(),
+            outside,
+        )
+        .unwrap()
+    }
+
+    /// The same with the notes of earlier ones.
+    pub(crate) fn restart(&self, party: usize, changes: Value, disk: &Disk) -> EvmChain {
+        let (client, notes) = (self.client(party, changes), disk.lock().unwrap().clone());
+        client.remember(notes, Journal::in_memory(disk.clone()));
+        client
+    }
+
+    pub(crate) async fn wei(&self, party: usize) -> u128 {
+        self.rpc.balance(self.wallets[party].address()).await.unwrap().to()
     }
 
     /// A party's coins in hundredths, which is the size of a premium, rounded so that gas does not show.
     pub(crate) async fn cents(&self, party: usize) -> u128 {
-        let wei: u128 = self.rpc.balance(self.wallets[party].address()).await.unwrap().to();
-        wei.div_ceil(ETHER / 100)
+        self.wei(party).await.div_ceil(ETHER / 100)
     }
 
     pub(crate) async fn tokens(&self, party: usize) -> u128 {
@@ -175,7 +220,13 @@ impl Scene {
     /// The actions that the contract has accepted, once the latest is confirmed.
     pub(crate) async fn accepted(&self) -> Vec<Action> {
         self.mine(CONFIRMATIONS).await;
-        self.news(&mut self.follower()).await
+        self.fresh(BOB)
+            .calls(&[self.contract()])
+            .await
+            .unwrap()
+            .iter()
+            .map(|event| event.call.action)
+            .collect()
     }
 
     pub(crate) async fn allowance(&self) -> U256 {
@@ -185,12 +236,6 @@ impl Scene {
     }
 }
 
-/// Waits for a file that is being written.
-pub(crate) async fn appears(file: &std::path::Path) {
-    let wait = async {
-        while !file.exists() {
-            tokio::time::sleep(std::time::Duration::from_millis(10)).await;
-        }
-    };
-    tokio::time::timeout(std::time::Duration::from_secs(60), wait).await.unwrap();
+pub(crate) async fn submit(client: &EvmChain, call: Outgoing) -> Sent {
+    client.submit(&[call]).await.unwrap().remove(0)
 }

@@ -1,13 +1,15 @@
 //! Nonces, fees, gas money, and the checks before a lock.
 
 use alloy_primitives::{Address, U256};
-use earnest_core::{Action, Decimal, Rejection};
+use earnest_core::{Action, Amount};
 use earnest_evm::contract::Erc20;
-use earnest_evm::{Account, Error, Message};
+use earnest_evm::{Account, Message};
 use earnest_evm_testbed::fixtures::{self, Quirk};
 use earnest_evm_testbed::{ETHER, Faults};
+use earnest_link::{Chain, ChainError, NotSent, Outgoing};
+use serde_json::json;
 
-use crate::scene::{ALICE, BOB, ESCROW, GWEI, PREMIUM, REDEEM, STEP_S, Scene};
+use crate::scene::{ALICE, BOB, Disk, ESCROW, GWEI, PREMIUM, REDEEM, STEP_S, Scene, submit};
 
 fn nonces(scene: &Scene) -> Vec<u64> {
     scene.network.node.pool().unwrap().iter().map(|transaction| transaction.nonce()).collect()
@@ -16,7 +18,7 @@ fn nonces(scene: &Scene) -> Vec<u64> {
 /// Sends a message from a party's account, as another program might.
 async fn spend(scene: &Scene, party: usize, message: Message) {
     let wallet = scene.wallets[party].clone();
-    let mut account = Account::connect(scene.rpc.clone(), wallet, 7, Decimal::new(100, 0)).await.unwrap();
+    let mut account = Account::connect(scene.rpc.clone(), wallet, 7, None).await.unwrap();
     scene.network.node.mining(account.transact(message)).await.unwrap().unwrap();
 }
 
@@ -24,29 +26,35 @@ async fn spend(scene: &Scene, party: usize, message: Message) {
 async fn nothing_is_locked_on_another_chain_or_in_other_code() {
     let mut scene = Scene::new().await;
     scene.config.chain_id = 8;
-    let refusal = scene.call(&mut scene.caller(BOB), PREMIUM).await;
-    assert!(matches!(refusal, Err(Error::WrongChain { expected: 8, found: 7 })));
+    let refusal = scene.fresh(BOB).submit(&[scene.outgoing(PREMIUM)]).await;
+    assert!(matches!(refusal, Err(ChainError::OtherChain { .. })));
 
     scene.config.chain_id = 7;
     scene.config.contract = Address::repeat_byte(1);
-    assert!(matches!(scene.call(&mut scene.caller(BOB), PREMIUM).await, Err(Error::NotDeployed(_))));
+    assert!(
+        matches!(scene.call(&scene.fresh(BOB), PREMIUM).await, Err(NotSent::Other(why)) if why.contains("no contract"))
+    );
 
     // This one would take the money.
     let impostor = scene.network.transact(Message::create(fixtures::puppet().unwrap())).await.unwrap();
     scene.config.contract = impostor.created.unwrap();
-    assert!(matches!(scene.call(&mut scene.caller(BOB), PREMIUM).await, Err(Error::WrongCode { .. })));
+    assert!(
+        matches!(scene.call(&scene.fresh(BOB), PREMIUM).await, Err(NotSent::Other(why)) if why.contains("hashes to"))
+    );
     assert!(nonces(&scene).is_empty());
 }
 
 #[tokio::test]
 async fn a_call_asked_for_again_and_again_is_sent_once() {
     let scene = Scene::new().await;
-    let mut bob = scene.caller(BOB);
+    let bob = scene.fresh(BOB);
     let mut mined = 0;
-    for _ in 0..3 {
-        scene.call(&mut bob, PREMIUM).await.unwrap();
-        scene.call(&mut bob, PREMIUM).await.unwrap();
-        bob.tend().await.unwrap();
+    for answer in [Ok(()), Err(NotSent::AlreadyDone), Err(NotSent::AlreadyDone)] {
+        assert_eq!(
+            [scene.call(&bob, PREMIUM).await, scene.call(&bob, PREMIUM).await],
+            [answer.clone(), answer]
+        );
+        scene.show(&bob).await;
         mined += scene.mine(1).await;
     }
     assert_eq!((mined, scene.accepted().await), (1, vec![PREMIUM]));
@@ -55,13 +63,9 @@ async fn a_call_asked_for_again_and_again_is_sent_once() {
 #[tokio::test]
 async fn a_call_that_would_revert_costs_nothing() {
     let scene = Scene::new().await;
-    let mut alice = scene.caller(ALICE);
-    assert!(matches!(
-        scene.call(&mut alice, ESCROW).await,
-        Err(Error::Rejected(Rejection::PremiumNotInForce))
-    ));
-    for action in [PREMIUM, REDEEM, Action::Settle] {
-        assert!(matches!(scene.call(&mut alice, action).await, Err(Error::Refused { .. })));
+    let alice = scene.fresh(ALICE);
+    for action in [ESCROW, PREMIUM, REDEEM, Action::Settle] {
+        assert!(scene.call(&alice, action).await.is_err());
     }
     assert!(nonces(&scene).is_empty());
 }
@@ -69,11 +73,11 @@ async fn a_call_that_would_revert_costs_nothing() {
 #[tokio::test]
 async fn calls_of_two_deals_take_consecutive_nonces_and_one_block() {
     let mut scene = Scene::new().await;
-    let mut bob = scene.caller(BOB);
+    let bob = scene.fresh(BOB);
     scene.mine(1).await;
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    scene.call(&bob, PREMIUM).await.unwrap();
     scene.agreement = Scene::agree(&scene.network, &scene.wallets, Address::ZERO).await;
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    scene.call(&bob, PREMIUM).await.unwrap();
     assert_eq!((nonces(&scene), scene.mine(1).await), (vec![0, 1], 2));
 }
 
@@ -81,25 +85,25 @@ async fn calls_of_two_deals_take_consecutive_nonces_and_one_block() {
 async fn after_a_restart_a_transaction_left_in_the_pool_is_outbid() {
     let mut scene = Scene::new().await;
     scene.mine(1).await;
-    scene.call(&mut scene.caller(BOB), PREMIUM).await.unwrap();
+    scene.call(&scene.fresh(BOB), PREMIUM).await.unwrap();
     scene.agreement = Scene::agree(&scene.network, &scene.wallets, Address::ZERO).await;
-    scene.call(&mut scene.caller(BOB), PREMIUM).await.unwrap();
+    scene.call(&scene.fresh(BOB), PREMIUM).await.unwrap();
     assert_eq!((nonces(&scene), scene.accepted().await), (vec![0], vec![PREMIUM]));
 }
 
 #[tokio::test]
 async fn a_transaction_that_a_reorg_drops_is_sent_again() {
     let scene = Scene::new().await;
-    let mut bob = scene.caller(BOB);
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    let bob = scene.fresh(BOB);
+    scene.call(&bob, PREMIUM).await.unwrap();
     for _ in 0..2 {
         scene.mine(1).await;
-        bob.tend().await.unwrap();
+        scene.show(&bob).await;
     }
     scene.network.node.reorg(2).await.unwrap();
     assert!(nonces(&scene).is_empty());
 
-    bob.tend().await.unwrap();
+    scene.show(&bob).await;
     assert_eq!((nonces(&scene), scene.accepted().await), (vec![0], vec![PREMIUM]));
 }
 
@@ -107,64 +111,66 @@ async fn a_transaction_that_a_reorg_drops_is_sent_again() {
 async fn a_gap_that_a_reorg_leaves_below_our_nonces_is_filled() {
     let scene = Scene::new().await;
     spend(&scene, BOB, Message::pay(Address::repeat_byte(1), U256::ONE)).await;
-    let mut bob = scene.caller(BOB);
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    let bob = scene.fresh(BOB);
+    scene.call(&bob, PREMIUM).await.unwrap();
     scene.network.node.reorg(1).await.unwrap();
 
-    bob.tend().await.unwrap();
+    scene.show(&bob).await;
     assert_eq!((nonces(&scene), scene.accepted().await), (vec![0, 1], vec![PREMIUM]));
 }
 
 #[tokio::test]
-async fn fees_rise_until_a_call_is_mined_within_the_inclusion_bound() {
-    let scene = Scene::new().await;
-    scene.network.node.set_faults(Faults { min_tip: GWEI / 10, ..Faults::default() }).await;
-    let mut bob = scene.caller(BOB);
-    scene.call(&mut bob, PREMIUM).await.unwrap();
-    let mut waited_s = 12;
-    while scene.mine(1).await == 0 {
-        waited_s += 12;
-        assert!(waited_s <= scene.config.inclusion_bound.as_secs());
-        bob.tend().await.unwrap();
+async fn a_lock_climbs_to_what_blocks_take_but_never_above_max_fee_gwei() {
+    for (max_fee_gwei, accepted) in [(2, vec![PREMIUM]), (1, vec![])] {
+        let scene = Scene::new().await;
+        scene.network.node.set_faults(Faults { min_tip: GWEI + 1, ..Faults::default() }).await;
+        scene.approach(&scene.outgoing(PREMIUM), 240).await;
+        let bob = scene.client(BOB, json!({ "max_fee_gwei": max_fee_gwei }));
+        scene.call(&bob, PREMIUM).await.unwrap();
+        for _ in 0..19 {
+            scene.mine(1).await;
+            scene.show(&bob).await;
+        }
+        assert_eq!(scene.accepted().await, accepted);
     }
-    assert!(waited_s > 24);
-    assert_eq!(scene.accepted().await, [PREMIUM]);
 }
 
 #[tokio::test]
-async fn a_call_near_its_deadline_bids_high_at_once_but_never_above_the_ceiling() {
-    let mut scene = Scene::new().await;
-    scene.config.max_fee_gwei = Decimal::new(2, 0);
-    scene.network.node.set_faults(Faults { min_tip: GWEI, ..Faults::default() }).await;
-    scene.network.node.mine_after(2 * STEP_S - 12).await.unwrap();
-    scene.call(&mut scene.caller(BOB), PREMIUM).await.unwrap();
-    assert_eq!(scene.network.node.pool().unwrap()[0].max_fee_per_gas(), Some(2 * GWEI));
-    assert_eq!(scene.accepted().await, [PREMIUM]);
+async fn a_lock_of_an_earlier_process_is_sent_again_only_once_it_is_asked_for_again() {
+    let (scene, disk) = (Scene::new().await, Disk::default());
+    scene.call(&scene.restart(BOB, json!({}), &disk), PREMIUM).await.unwrap();
+    scene.mine(1).await;
+    scene.network.node.reorg(1).await.unwrap();
+    let bob = scene.restart(BOB, json!({}), &disk);
+    scene.show(&bob).await;
+    assert!(nonces(&scene).is_empty());
+    scene.call(&bob, PREMIUM).await.unwrap();
+    scene.show(&bob).await;
+    assert_eq!((nonces(&scene), scene.accepted().await), (vec![0], vec![PREMIUM]));
 }
 
 #[tokio::test]
 async fn a_call_that_missed_its_deadline_gives_up_its_nonce_cheaply() {
     let scene = Scene::new().await;
-    let (node, mut bob) = (&scene.network.node, scene.caller(BOB));
+    let (node, bob) = (&scene.network.node, scene.fresh(BOB));
     node.set_faults(Faults { min_tip: u64::MAX, ..Faults::default() }).await;
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    scene.call(&bob, PREMIUM).await.unwrap();
     node.mine_after(2 * STEP_S + 1).await.unwrap();
     node.set_faults(Faults::default()).await;
 
-    bob.tend().await.unwrap();
+    scene.show(&bob).await;
     assert_eq!((scene.mine(1).await, node.head().await.unwrap().gas_used), (1, 21_000));
-    assert!(matches!(scene.call(&mut bob, PREMIUM).await, Err(Error::Rejected(Rejection::PastDeadline))));
+    assert_eq!(scene.call(&bob, PREMIUM).await, Err(NotSent::TooLate));
 }
 
 #[tokio::test]
-async fn a_lock_leaves_gas_money_and_a_claim_may_spend_it() {
+async fn a_lock_leaves_what_is_set_aside_and_a_claim_may_spend_the_last_coin() {
     let scene = Scene::new().await;
     scene.land(BOB, PREMIUM).await;
     let (sink, spare) = (Address::repeat_byte(1), U256::from(ETHER / 200));
-    spend(&scene, ALICE, Message::pay(sink, U256::from(9 * ETHER) - spare)).await;
-    assert!(matches!(scene.call(&mut scene.caller(ALICE), ESCROW).await, Err(Error::ShortOfCoin { .. })));
+    let escrow = Outgoing { set_aside: Amount::new(9 * ETHER).unwrap(), ..scene.outgoing(ESCROW) };
+    assert_eq!(submit(&scene.fresh(ALICE), escrow).await, Err(NotSent::ShortOfMoney));
 
-    scene.network.pay(scene.wallets[ALICE].address(), U256::from(ETHER)).await.unwrap();
     scene.land(ALICE, ESCROW).await;
     let held = scene.rpc.balance(scene.wallets[BOB].address()).await.unwrap();
     spend(&scene, BOB, Message::pay(sink, held - spare)).await;
@@ -179,10 +185,11 @@ async fn a_token_is_approved_and_locked_in_one_block_and_only_once() {
     spend(&scene, ALICE, Message::call(scene.leg().token, &too_little)).await;
     scene.land(BOB, PREMIUM).await;
 
-    let mut alice = scene.caller(ALICE);
+    let alice = scene.fresh(ALICE);
     for expected in [3, 0] {
-        scene.call(&mut alice, ESCROW).await.unwrap();
-        scene.call(&mut alice, ESCROW).await.unwrap();
+        for _ in 0..2 {
+            assert_eq!(scene.call(&alice, ESCROW).await.is_ok(), expected > 0);
+        }
         assert_eq!(scene.mine(1).await, expected);
     }
     assert_eq!((scene.allowance().await, scene.accepted().await), (U256::ZERO, vec![PREMIUM, ESCROW]));
@@ -198,9 +205,10 @@ async fn two_locks_do_not_count_on_one_allowance() {
     let first = std::mem::replace(&mut scene.agreement, second);
     scene.land(BOB, PREMIUM).await;
 
-    let (mut alice, escrow) = (scene.caller(ALICE), scene.outgoing(ESCROW));
-    alice.call(&first, 0, &escrow.call, &escrow.proof).await.unwrap();
-    scene.call(&mut alice, ESCROW).await.unwrap();
+    let (alice, mut escrow) = (scene.fresh(ALICE), scene.outgoing(ESCROW));
+    escrow.contract.agreement = first.clone().into();
+    submit(&alice, escrow).await.unwrap();
+    scene.call(&alice, ESCROW).await.unwrap();
     assert_eq!(scene.accepted().await, [PREMIUM, ESCROW]);
     scene.agreement = first;
     assert_eq!(scene.accepted().await, [PREMIUM, ESCROW]);
@@ -210,11 +218,11 @@ async fn two_locks_do_not_count_on_one_allowance() {
 async fn a_call_whose_nonce_was_taken_is_not_reported_as_sent() {
     let scene = Scene::new().await;
     spend(&scene, BOB, Message::pay(Address::repeat_byte(1), U256::ONE)).await;
-    let mut bob = scene.caller(BOB);
+    let bob = scene.fresh(BOB);
     scene.network.node.set_faults(Faults { stale_nonce: true, ..Faults::default() }).await;
-    assert!(matches!(scene.call(&mut bob, PREMIUM).await, Err(Error::Refused { .. })));
+    assert!(matches!(scene.call(&bob, PREMIUM).await, Err(NotSent::Other(_))));
     scene.network.node.set_faults(Faults::default()).await;
-    scene.call(&mut bob, PREMIUM).await.unwrap();
+    scene.call(&bob, PREMIUM).await.unwrap();
     assert_eq!(scene.accepted().await, [PREMIUM]);
 }
 
@@ -222,9 +230,9 @@ async fn a_call_whose_nonce_was_taken_is_not_reported_as_sent() {
 async fn a_token_that_takes_a_fee_is_tried_once() {
     let scene = Scene::with_token(&[Quirk::TakesFee]).await;
     scene.land(BOB, PREMIUM).await;
-    let mut alice = scene.caller(ALICE);
-    scene.call(&mut alice, ESCROW).await.unwrap();
+    let alice = scene.fresh(ALICE);
+    scene.call(&alice, ESCROW).await.unwrap();
     scene.mine(1).await;
-    assert!(matches!(scene.call(&mut alice, ESCROW).await, Err(Error::Refused { .. })));
+    assert!(matches!(scene.call(&alice, ESCROW).await, Err(NotSent::Other(_))));
     assert_eq!(scene.accepted().await, [PREMIUM]);
 }

@@ -5,4 +5,5 @@ mod differential;
 mod gas;
 mod hostile;
 mod machine;
+mod probe;
 mod terms;

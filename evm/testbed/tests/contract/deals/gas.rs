@@ -192,8 +192,9 @@ fn no_deviator_takes_a_party_past_the_gas_that_it_set_aside() {
             let (table, mut worst) = (Table::new(house.clone(), deal.clone(), |_| backing), (0, 0));
             for victim in 0..deal.parties.len() {
                 let contracts = table.agreement.rules.contracts_of(victim);
-                let set_aside =
-                    |contract: ContractId| table.parts[contract].most_gas(&table.agreement, contract, victim);
+                let set_aside = |contract: ContractId| {
+                    table.parts[contract].work(&table.agreement, contract, victim).most
+                };
                 for cast in casts(&table, victim) {
                     let spent = play(table.clone(), &bids(name), cast, Manner::Against(victim));
                     let on = |contract| -> u64 {

@@ -11,7 +11,7 @@ fn says(message: &str, phrases: &[&str]) -> bool {
 }
 
 /// A contract's reason for reverting can hold any words.
-fn is_revert(message: &str) -> bool {
+pub(crate) fn is_revert(message: &str) -> bool {
     says(message, &["revert"])
 }
 
@@ -72,12 +72,12 @@ pub(crate) fn is_lost(message: &str) -> bool {
 /// Whether the refusal judges the request, so that the caller must ask for something else.
 pub(crate) fn is_verdict(message: &str) -> bool {
     let phrases = ["range", "results", "missing trie node", "historical state", "pruned", "does not exist"];
-    is_revert(message) || says(message, &phrases) || Rebuff::of(message).is_some()
+    is_revert(message) || says(message, &phrases) || PoolRejection::of(message).is_some()
 }
 
 /// Why a pool did not take a transaction.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Rebuff {
+pub(crate) enum PoolRejection {
     /// It has this very transaction.
     Known,
     /// A mined transaction has the nonce.
@@ -92,7 +92,7 @@ pub(crate) enum Rebuff {
     Unaffordable,
 }
 
-impl Rebuff {
+impl PoolRejection {
     pub(crate) fn of(message: &str) -> Option<Self> {
         // In this order, since "replacement transaction underpriced" holds a later phrase too.
         let table: [(Self, &[&str]); 6] = [
@@ -130,7 +130,7 @@ impl Rebuff {
             ),
         ];
         let found = table.into_iter().find(|(_, phrases)| says(message, phrases));
-        found.map(|(rebuff, _)| rebuff).filter(|_| !says(message, &["unknown transaction"]))
+        found.map(|(rejection, _)| rejection).filter(|_| !says(message, &["unknown transaction"]))
     }
 }
 
@@ -150,7 +150,7 @@ pub(crate) fn fee_cap(message: &str) -> Option<u128> {
 
 #[cfg(test)]
 mod tests {
-    use super::Rebuff::*;
+    use super::PoolRejection::*;
     use super::*;
 
     #[test]
@@ -192,8 +192,8 @@ mod tests {
             ("Transaction fee cap exceeded", Some(OverCap)),
             ("Upfront cost exceeds account balance", Some(Unaffordable)),
         ];
-        for (message, rebuff) in [&geth_and_reth[..], &erigon, &nethermind, &besu].concat() {
-            assert_eq!(Rebuff::of(message), rebuff, "{message}");
+        for (message, rejection) in [&geth_and_reth[..], &erigon, &nethermind, &besu].concat() {
+            assert_eq!(PoolRejection::of(message), rejection, "{message}");
             assert!(!is_rate_limit(message) && !is_lag(message) && !is_lost(message), "{message}");
         }
     }
