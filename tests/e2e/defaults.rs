@@ -90,3 +90,29 @@ async fn the_list_shows_the_latest_deals_and_scripts_get_them_all() {
     assert_eq!(shown("deal list"), [[false].as_slice(), &[true; 20]].concat());
     assert_eq!([shown("deal list --limit 21"), shown("deal list --json")], [[true; 21]; 2]);
 }
+
+#[test]
+fn a_phrase_that_is_pasted_in_several_lines_is_restored_whole() {
+    // The first line is a phrase by itself too.
+    let (first, second) = ("abandon ".repeat(11) + "about", "zoo ".repeat(11) + "before");
+    for (pasted, words) in [
+        (format!("{first}\n\n{second}\n"), format!("{first} {second}")),
+        (format!("{first}\n\n"), first.clone()),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        write_private(&folder.path().join("password"), b"of the wallet\n").unwrap();
+        let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+        let mut keyboard = File::from(openpt(flags).unwrap());
+        unlockpt(&keyboard).unwrap();
+        let terminal = ioctl_tiocgptpeer(&keyboard, flags).unwrap();
+        keyboard.write_all(pasted.as_bytes()).unwrap();
+        let wallet = ["--wallet", "wallet", "--password-file", "password"];
+        let mut restore = Command::new("setsid");
+        restore.args(["--wait", "--ctty", PROGRAM, "bitcoin", "keygen", "--restore"]).args(wallet);
+        assert!(restore.current_dir(&folder).stdin(terminal).output().unwrap().status.success());
+        assert_eq!(
+            earnest_in(folder.path(), &[&["bitcoin", "phrase"], &wallet[..]].concat()).stdout.trim(),
+            words
+        );
+    }
+}

@@ -207,13 +207,17 @@ impl Client {
                 .saturating_sub(1),
         };
         let unseen_from = (last_use.is_some() && base < lowest).then_some(base + 1);
+        let mut spent = if base < lowest { self.monitor().stray_outputs() } else { Vec::new() };
+        for outpoint in std::mem::take(&mut spent) {
+            spent.extend((!self.node.is_unspent(outpoint).await?).then_some(outpoint));
+        }
         let base = base.max(lowest).min(scan.height);
         let hash = self.node.hash(base).await?;
         if self.node.hash_if_any(scan.height).await? != Some(scan.hash) {
             return Err(Error::Unreachable("its chain changed during a search".into()));
         }
         self.monitor()
-            .apply(News::Searched(Search { coins, height: scan.height, unseen_from }, (base, hash)));
+            .apply(News::Searched(Search { coins, height: scan.height, unseen_from, spent }, (base, hash)));
         Ok(())
     }
 }

@@ -39,8 +39,7 @@ impl Client {
             pool.spenders.extend(spender(OutPoint::new(transaction.compute_txid(), 0)).await);
             pool.spenders.insert(coin, transaction);
         }
-        let spenders: Vec<_> =
-            stream::iter(outputs).map(|outpoint| spender(outpoint)).buffered(AT_ONCE).collect().await;
+        let spenders: Vec<_> = stream::iter(outputs).map(&spender).buffered(AT_ONCE).collect().await;
         pool.spenders.extend(spenders.into_iter().flatten());
         let if_gone = |txid| async move { matches!(self.node.pooled(txid).await, Ok(None)).then_some(txid) };
         let gone: Vec<_> = stream::iter(sent).map(if_gone).buffered(AT_ONCE).collect().await;

@@ -64,7 +64,7 @@ pub(super) struct Want {
 
 /// A transaction at any rate.
 pub(super) enum Template {
-    Claim(Claim),
+    Claim(Box<Claim>),
     /// A deposit, at the rates at which it was pre-signed.
     Ladder(Vec<Bid>),
     /// An escrow or a cancellation. It takes more coins as it needs them.

@@ -41,6 +41,8 @@ pub(crate) struct Search {
     pub(crate) coins: Vec<MinedCoin>,
     pub(crate) height: u32,
     pub(crate) unseen_from: Option<u32>,
+    /// Those of [`Monitor::stray_outputs`] that are spent, perhaps in blocks that cannot be read.
+    pub(crate) spent: Vec<OutPoint>,
 }
 
 /// Where a leg's first call can be.
@@ -68,13 +70,14 @@ pub(crate) enum News {
 impl Monitor {
     pub(crate) fn apply(&mut self, news: News) {
         match news {
-            News::Searched(Search { coins, height, unseen_from }, base) => {
+            News::Searched(Search { coins, height, unseen_from, spent }, base) => {
                 let unseen_from = unseen_from.into_iter().chain(self.progress.unseen_from).min();
                 let (blocks, addresses) = (BTreeMap::new(), self.settings.addresses);
                 self.progress = Progress { blocks, searched_at: height, addresses, unseen_from };
                 self.coins.replace(&self.keys, coins, addresses);
                 self.legs.values_mut().for_each(|leg| leg.record.is_read = false);
                 self.rewind(base);
+                self.strays.iter_mut().for_each(|stray| stray.note_spent(&spent, base.0));
             }
             News::Rewound(height, hash) => self.rewind((height, hash)),
             News::Reached(id, inherited) => {

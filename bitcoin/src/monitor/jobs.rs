@@ -141,7 +141,7 @@ impl Monitor {
                 .outputs
                 .extend(leg.record.trail.unspent(0).chain(unmined.map(|txid| OutPoint::new(txid, 0))));
         }
-        questions.outputs.extend(self.strays.iter().filter_map(|stray| stray.open_output(u32::MAX)));
+        questions.outputs.extend(self.stray_outputs());
         for job in self.jobs() {
             questions.sent.extend(self.sent(job).ok().and_then(|sent| sent.last_out()));
             let Some(leg) = job.leg().and_then(|id| self.legs.get(&id)) else { continue };
@@ -204,7 +204,7 @@ impl Monitor {
         let left_ms = deadline_ms.saturating_sub(self.now.time_ms);
         Want {
             bidding: self.settings.bidding(self.going, claim.most(), Some(left_ms)),
-            template: Template::Claim(claim),
+            template: Template::Claim(Box::new(claim)),
         }
     }
 

@@ -137,6 +137,12 @@ impl Stray {
         }
     }
 
+    pub(super) fn note_spent(&mut self, spent: &[OutPoint], height: u32) {
+        self.holdings()
+            .filter(|own| spent.contains(&own.outpoint))
+            .for_each(|own| own.spent_at = Some(height));
+    }
+
     pub(super) fn rewind(&mut self, height: u32) {
         for holding in self.holdings() {
             holding.height.take_if(|own| *own > height);
@@ -184,6 +190,11 @@ impl Monitor {
             to: self.coins.next_script(&self.keys, true)?,
         };
         Ok(Some(self.want_by(claim, deadline_ms)))
+    }
+
+    /// The outputs that hold the strays' money.
+    pub(crate) fn stray_outputs(&self) -> Vec<OutPoint> {
+        self.strays.iter().filter_map(|stray| stray.open_output(u32::MAX)).collect()
     }
 
     /// Each under its short id.

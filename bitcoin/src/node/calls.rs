@@ -216,6 +216,11 @@ impl Node {
         Ok(!self.ask_aside::<Value>("gettxout", json!([outpoint.txid, outpoint.vout, true])).await?.is_null())
     }
 
+    /// Whether an output exists, and no block spends it.
+    pub(crate) async fn is_unspent(&self, outpoint: OutPoint) -> Result<bool, Error> {
+        Ok(!self.ask::<Value>("gettxout", json!([outpoint.txid, outpoint.vout, false])).await?.is_null())
+    }
+
     pub(crate) async fn pooled(&self, txid: Txid) -> Result<Option<Transaction>, Error> {
         let method = "getrawtransaction";
         unless(NOT_FOUND, self.ask_aside(method, json!([txid])).await)?

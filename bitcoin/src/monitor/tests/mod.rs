@@ -147,7 +147,7 @@ impl World {
     /// Starts a party again with nothing but its phrase.
     fn wipe(&mut self, party: usize) {
         self.monitors[party] = Monitor::new(self.monitors[party].settings.clone(), keys(party));
-        let search = Search { coins: Vec::new(), height: 0, unseen_from: None };
+        let search = Search { coins: Vec::new(), height: 0, unseen_from: None, spent: Vec::new() };
         self.monitors[party].apply(News::Searched(search, (0, self.blocks[0].0)));
     }
 

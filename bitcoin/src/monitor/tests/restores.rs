@@ -36,6 +36,20 @@ fn every_kind_of_lock_is_found_and_taken_back_with_the_phrase_alone() {
 }
 
 #[test]
+fn a_lock_that_was_spent_in_a_pruned_block_holds_no_money() {
+    let mut world = World::after(&[DEPOSIT, ESCROW]);
+    world.wipe(ALICE);
+    world.poll(ALICE);
+    world.call(BOB, SECRET).unwrap();
+    world.add_block(world.pool.clone());
+    let (height, alice) = (world.blocks.len() as u32 - 1, &mut world.monitors[ALICE]);
+    let search = Search { coins: Vec::new(), height, unseen_from: None, spent: alice.stray_outputs() };
+    alice.apply(News::Searched(search, (height, world.blocks[height as usize].0)));
+    world.mine(2);
+    assert_eq!(found(&world, ALICE), [(false, vec![])]);
+}
+
+#[test]
 fn a_lock_tells_no_other_wallet_anything() {
     let mut world = World::after(&[DEPOSIT]);
     world.wipe(ALICE);
