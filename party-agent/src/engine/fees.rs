@@ -108,9 +108,8 @@ impl Charge {
         self.fees.cost(self.work.usual, self.work.calls)
     }
 
-    /// What a policy counts.
-    pub(crate) fn with_headroom(&self) -> Amount {
-        times(self.fees.cost(self.work.most, self.work.calls), SAFETY_HEADROOM)
+    pub(crate) fn dearest(&self) -> Amount {
+        self.fees.cost(self.work.most, self.work.calls)
     }
 
     /// What was set aside when the deal was signed, or else what would be now.

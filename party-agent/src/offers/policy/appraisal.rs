@@ -1,6 +1,7 @@
 //! What an offer can win and lose the agent, at the policy's prices.
 
 use earnest_core::{Amount, ContractId, Decimal, Funds, Leg};
+use earnest_link::fees::{SAFETY_HEADROOM, times};
 
 use super::{
     prices::{Price, sum},
@@ -9,7 +10,7 @@ use super::{
 };
 use crate::engine::{
     chains::{ChainState, Chains},
-    fees::charges,
+    fees::{Charge, charges},
     trade::Trade,
 };
 
@@ -36,9 +37,8 @@ pub(super) fn check(
     offer.check_prices()?;
     offer.check_rates()?;
     let given = offer.given(has_stranger)?;
-    let fees = fitting(offer.fees())?;
-    offer.check_completion(given, fees)?;
-    offer.check_compensations(fees)?;
+    offer.check_completion(given, fitting(offer.fees(Charge::usual))?)?;
+    offer.check_compensations(fitting(offer.fees(Charge::dearest))?)?;
     offer.check_each_premium()?;
     offer.check_forfeits(given)?;
     offer.check_capital()
@@ -132,10 +132,12 @@ impl Appraisal<'_> {
         Ok(worth)
     }
 
-    /// What the agent's calls cost in the dearest play, at the going rates with headroom.
-    fn fees(&self) -> Option<Decimal> {
+    /// What the agent's calls cost in one play, at the going rates with headroom.
+    fn fees(&self, play: fn(&Charge) -> Amount) -> Option<Decimal> {
         let charges = charges(self.deal, self.chains);
-        sum(charges.map(|charge| self.cost_in(charge.contract, Funds::Premium, charge.with_headroom())))
+        sum(charges.map(|charge| {
+            self.cost_in(charge.contract, Funds::Premium, times(play(&charge), SAFETY_HEADROOM))
+        }))
     }
 
     fn check_completion(&self, given: Decimal, fees: Decimal) -> Result<(), String> {
