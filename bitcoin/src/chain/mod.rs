@@ -60,7 +60,7 @@ impl BitcoinChain {
         settings.check_credentials().and(settings.check())?;
         let (keys, mut audited) = (Phrase::generate()?.keys(settings.network)?, Audited::default());
         for party in parties {
-            audited.add(&Phrase::named_in(party)?.keys(party.network)?);
+            audited.add(Phrase::named_in(party)?.keys(party.network)?);
         }
         let client = Arc::new(Client::new(settings, keys, Arc::new(Internet), true)?);
         Ok(Self { name: name.into(), client, audited })
@@ -128,6 +128,7 @@ impl Chain for BitcoinChain {
     }
 
     fn track(&self, tracked: &Tracked) {
+        self.audited.note_deal(tracked.contract.agreement.nonce);
         if let Err(error) = self.client.monitor().track(tracked) {
             tracing::error!(deal = %tracked.contract.agreement.id(), %error, "the deal has no leg on Bitcoin");
         }
