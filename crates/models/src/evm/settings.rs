@@ -61,7 +61,7 @@ pub struct Faults {
     pub lag_blocks: u64,
     /// It has no block after this one.
     pub stuck_at: Option<u64>,
-    /// It makes up so many empty blocks after the last that it has.
+    /// It makes up empty blocks after the last that it has, until it is so many ahead of the chain, less its lag.
     pub claims_ahead: u64,
     /// It reports each price as so many hundredths of the truth.
     pub fee_percent: u128,

@@ -82,8 +82,10 @@ pub(super) fn pending(transaction: &Transaction) -> Value {
 
 impl<'a> View<'a> {
     pub(super) fn new(world: &'a World, faults: &'a Faults) -> Self {
-        let known = world.height().saturating_sub(faults.lag_blocks).min(faults.stuck_at.unwrap_or(u64::MAX));
-        Self { world, faults, known, head: known.saturating_add(faults.claims_ahead) }
+        let heard = world.height().saturating_sub(faults.lag_blocks);
+        let known = heard.min(faults.stuck_at.unwrap_or(u64::MAX));
+        let head = if faults.claims_ahead > 0 { heard.saturating_add(faults.claims_ahead) } else { known };
+        Self { world, faults, known, head }
     }
 
     /// The height that a tag, a number or EIP-1898's object stands for. It may be past the head.

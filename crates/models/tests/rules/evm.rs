@@ -307,6 +307,10 @@ fn each_endpoint_has_its_own_faults() {
     scene.world.faults(0).claims_ahead = 10;
     assert_eq!(number(&scene.block("latest")["number"]), scene.world.height() + 8);
     assert_eq!(count(&mut scene, 0), Ok(2));
+    let height = scene.world.height();
+    scene.world.faults(0).stuck_at = Some(height - 2);
+    scene.wait(120_000);
+    assert_eq!((number(&scene.block("latest")["number"]), count(&mut scene, 0)), (height + 18, Ok(2)));
     scene.world.faults(0).withholds_logs = true;
     assert_eq!(count(&mut scene, 0), Ok(0));
     scene.world.faults(0).lacks = vec!["eth_getLogs".into()];
