@@ -42,7 +42,7 @@ impl Link {
 }
 
 enum News {
-    Update(Update),
+    Update(Box<Update>),
     Fetched(Vec<Event>),
     Failed(ChainError),
 }
@@ -60,7 +60,7 @@ impl Watcher for Forward {
     fn connected(&self, _: ChainInfo) {}
 
     fn update(&self, update: Update) {
-        self.send(News::Update(update));
+        self.send(News::Update(update.into()));
     }
 
     fn fetched(&self, _: &[Contract], events: Vec<Event>) {

@@ -73,7 +73,7 @@ async fn a_damaged_deal_that_holds_no_money_is_flagged_and_the_others_go_on() {
 }
 
 /// The count of entries in each page that holds the deal: with one bit less, the page seems to be empty.
-fn hide_deal(file: &mut Vec<u8>, id: &[u8]) {
+fn hide_deal(file: &mut [u8], id: &[u8]) {
     let holds_it =
         |page: &&mut [u8]| page[0] == 1 && page[2] == 1 && page.windows(32).any(|bytes| bytes == id);
     assert_ne!(file.chunks_mut(4096).filter(holds_it).map(|page| page[2] ^= 1).count(), 0);
@@ -81,8 +81,9 @@ fn hide_deal(file: &mut Vec<u8>, id: &[u8]) {
 
 #[tokio::test]
 async fn a_damaged_database_is_set_aside_and_its_deals_are_played_out() {
-    let damages: [fn(&mut Vec<u8>, &[u8]); 4] = [
-        hide_deal,
+    type Damage = fn(&mut Vec<u8>, &[u8]);
+    let damages: [Damage; 4] = [
+        |file, id| hide_deal(file, id),
         |file, _| file.truncate(file.len() / 2),
         |file, _| file.clear(),
         |file, _| file[..4096].fill(7),

@@ -45,7 +45,10 @@ impl Reader {
     fn replace(&self, database: Option<Database>) {
         let old = std::mem::replace(&mut *self.0.write().unwrap_or_else(PoisonError::into_inner), database);
         // Closing a database reads it, and it may be damaged.
-        let _ = guarded(|| Ok(drop(old)));
+        let _ = guarded(|| {
+            drop(old);
+            Ok(())
+        });
     }
 
     pub(crate) fn read<T>(
