@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::Settings;
 
-/// A lock spends at most so many of the wallet's coins, so that its cost is known before signing.
+/// At most so many of the wallet's coins are set aside for a lock, so that its cost is known before signing.
 pub(crate) const MOST_COINS: usize = 5;
 
 /// Upper bounds on sizes, in virtual bytes. A lock's are with one coin.

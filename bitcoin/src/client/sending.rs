@@ -21,6 +21,11 @@ const AT_ONCE: usize = 4;
 /// The first version of Bitcoin Core to relay version 3, and to let any transaction be replaced.
 const LEAST_VERSION: u32 = 280_000;
 
+/// Whether a call is a claim with nothing to give away.
+fn is_rescue(call: &Outgoing) -> bool {
+    (call.deadline_ms == u64::MAX || call.is_disclosed) && call.call.action.funds().is_none()
+}
+
 impl Client {
     /// If that fails, the last one stands.
     pub(crate) async fn read_estimate(&self) {
@@ -38,6 +43,10 @@ impl Client {
             let Some((coin, transaction)) = spender(coin).await else { continue };
             pool.spenders.extend(spender(OutPoint::new(transaction.compute_txid(), 0)).await);
             pool.spenders.insert(coin, transaction);
+        }
+        if !pool.spenders.is_empty() {
+            pool.deep_reorg =
+                self.node.lost_branch(self.settings.confirmations.get()).await.unwrap_or_default();
         }
         let spenders: Vec<_> = stream::iter(outputs).map(&spender).buffered(AT_ONCE).collect().await;
         pool.spenders.extend(spenders.into_iter().flatten());
@@ -89,11 +98,15 @@ impl Client {
         self.read_pool().await;
         let mut answers = Vec::new();
         for call in calls {
-            // The last look at the clock is beside the send. Only a claim with nothing to give away can do without.
-            let (id, is_rescue) =
-                (id_of(&call.contract), call.deadline_ms == u64::MAX && call.call.action.funds().is_none());
-            if let Some(error) = self.catch_up().await.err().filter(|_| !is_rescue) {
-                return Err(error);
+            // The last look at the clock is beside the send. Only a rescue can do without.
+            let id = id_of(&call.contract);
+            match self.catch_up().await {
+                Err(error) if !calls.iter().any(is_rescue) => return Err(error),
+                Err(error) if !is_rescue(call) => {
+                    answers.push(Err(error.into()));
+                    continue;
+                }
+                _ => {}
             }
             let job = self.monitor().order(call);
             let sent = match job {
@@ -149,6 +162,8 @@ impl Client {
             "the node runs with blocksonly, so it would see no fee spike and no secret in a mempool"
         } else if self.node.refuses_data(&trial.unsigned(Some(coin.value))).await {
             "the node would not relay the hint in a lock; start it with datacarrier=1 and datacarriersize=83 or more"
+        } else if self.node.ignores_version_3().await {
+            "the node does not keep to the rules of version 3 transactions; start it with mempooltruc=enforce"
         } else if relay.version >= LEAST_VERSION {
             return Ok(Version(3));
         } else if self.settings.network == Network::Regtest {

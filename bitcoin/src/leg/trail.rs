@@ -58,6 +58,9 @@ pub struct MinedCall {
 #[derive(Clone, Debug, Default, Deserialize, Serialize)]
 pub struct Trail {
     outputs: Vec<Output>,
+    /// Those that a search has found to be spent, in blocks that may yet be read.
+    #[serde(default)]
+    missing: Vec<OutPoint>,
     /// It stays known whatever becomes of the transaction that showed it.
     pub(crate) secret: Option<[u8; 32]>,
 }
@@ -141,11 +144,12 @@ impl Trail {
         }
     }
 
-    /// Takes the unspent outputs that were made in blocks which the node has pruned, and forgets those that were
-    /// spent there. An escrow whose premium is not known is taken to have spent a premium at the null outpoint.
+    /// Takes the unspent outputs that were made in blocks which the node has pruned. An escrow whose premium is
+    /// not known is taken to have spent a premium at the null outpoint.
     pub(crate) fn inherit(&mut self, leg: &Leg, unspent: &[(OutPoint, TxOut, BlockPosition)]) {
-        self.outputs
-            .retain(|known| known.spent.is_some() || unspent.iter().any(|(own, ..)| *own == known.outpoint));
+        let is_missing =
+            |known: &&Output| known.spent.is_none() && unspent.iter().all(|(own, ..)| *own != known.outpoint);
+        self.missing = self.outputs.iter().filter(is_missing).map(|known| known.outpoint).collect();
         for (outpoint, output, made) in unspent {
             leg.held_by(output).into_iter().for_each(|level| self.add(*outpoint, level, *made));
         }
@@ -157,6 +161,18 @@ impl Trail {
         if let Some(&Output { outpoint, made, .. }) = escrow.filter(|_| !is_explained) {
             let spent = Some(Spend { txid: outpoint.txid, at: made, how: Exit::Escrowed(outpoint) });
             self.outputs.push(Output { outpoint: OutPoint::null(), level: 1, made, spent });
+        }
+    }
+
+    /// Forgets the outputs that were spent in pruned blocks, now that all others have been read.
+    pub(crate) fn drop_missing(&mut self) {
+        for outpoint in std::mem::take(&mut self.missing) {
+            if self.outputs.iter().any(|known| known.outpoint == outpoint && known.spent.is_none()) {
+                let led_to_it =
+                    |spend: Spend| matches!(spend.how, Exit::Escrowed(escrow) if escrow == outpoint);
+                self.outputs
+                    .retain(|known| known.outpoint != outpoint && !known.spent.is_some_and(led_to_it));
+            }
         }
     }
 

@@ -11,7 +11,7 @@ use super::{
 use crate::{
     Error,
     error::not_sent,
-    fees::{self, DUST, MOST_COINS, Rate},
+    fees::{self, DUST, Rate},
     leg::scripts::{Level, SECRET},
     wallet::{
         building::{Bid, Draft},
@@ -19,6 +19,8 @@ use crate::{
         keys::DealKey,
     },
 };
+
+const LAST_STEPS: u64 = 16;
 
 /// What a node made of a transaction.
 #[derive(Clone, Debug)]
@@ -79,6 +81,7 @@ pub(super) enum Template {
         draft: Draft,
         is_less_fee: bool,
         ancestors: (u64, Amount),
+        least_change: Amount,
     },
 }
 
@@ -99,6 +102,12 @@ impl Claim {
     pub(super) fn most(&self) -> Rate {
         let value = self.level.output.value;
         Rate::of(fees::worth_paying(value).min(value.checked_sub(DUST).unwrap_or_default()), self.vbytes())
+    }
+
+    /// Where the climb ends. It leaves room for the least replacement at each of the last blocks.
+    pub(super) fn summit(&self) -> Rate {
+        let most = self.most().0;
+        Rate(most - (LAST_STEPS * Rate::LEAST.0).min(most / 10))
     }
 
     fn sign(&self, mut bid: Bid, salt: Option<&[u8; 32]>) -> Result<Bid, Error> {
@@ -147,8 +156,24 @@ impl Monitor {
         let is_refused = sent.attempt.is_some_and(|attempt| matches!(attempt.outcome, Outcome::Refused(_)));
         let again = (is_asked && is_refused).then(|| sent.rate().max(want.bidding.opening().into()));
         match sent.due(want.bidding, self.now.hash, &self.pool, self.rival(&want)).or(again) {
-            Some(rate) => self.offer(job, want, rate, sent).map(Some),
+            Some(rate) => {
+                let rate = rate.max(self.least_step(&want, &sent));
+                self.offer(job, want, rate, sent).map(Some)
+            }
             None => Ok(None),
+        }
+    }
+
+    /// A claim that a block has passed over may have been pushed out of every pool but the node's own. That one announces
+    /// nothing again that it holds, so only a replacement travels.
+    fn least_step(&self, want: &Want, sent: &Replacements) -> Rate {
+        let is_passed_over =
+            sent.attempt.is_some_and(|own| own.outcome == Outcome::Pooled && own.tip != self.now.hash);
+        match (&want.template, &sent.last) {
+            (Template::Claim(claim), Some(last)) if is_passed_over => {
+                Rate(last.rate().0 + Rate::LEAST.0).min(claim.most())
+            }
+            _ => Rate::default(),
         }
     }
 
@@ -166,9 +191,7 @@ impl Monitor {
             }
             Template::Spend { draft, more, most_fee, presigned } => {
                 let mut draft = draft.clone();
-                if !draft.fund(more, rate, MOST_COINS) && draft.spare().is_err() {
-                    draft.fund(more, Rate::LEAST, MOST_COINS);
-                }
+                draft.top_up(more, rate);
                 let spare = draft.spare()?.checked_sub(DUST).ok_or(Error::NoCoins)?;
                 let mut bid = draft.sign(&self.keys, rate.cost(draft.vbytes()).min(*most_fee).min(spare))?;
                 if let Some((id, signature)) = presigned {
@@ -178,7 +201,7 @@ impl Monitor {
                 }
                 Ok(bid)
             }
-            Template::Payment { draft, is_less_fee, ancestors: (vbytes, paid) } => {
+            Template::Payment { draft, is_less_fee, ancestors: (vbytes, paid), least_change } => {
                 let mut draft = draft.clone();
                 let fee =
                     rate.cost(draft.vbytes()) + rate.cost(*vbytes).checked_sub(*paid).unwrap_or_default();
@@ -188,7 +211,10 @@ impl Monitor {
                         .filter(|value| *value >= output.script_pubkey.minimal_non_dust())
                         .ok_or(Error::NoCoins)?;
                 }
-                draft.sign(&self.keys, fee.min(draft.spare()?))
+                draft.sign(
+                    &self.keys,
+                    fee.min(draft.spare()?.checked_sub(*least_change).ok_or(Error::NoCoins)?),
+                )
             }
         }
     }

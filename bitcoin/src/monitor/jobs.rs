@@ -203,7 +203,7 @@ impl Monitor {
     pub(super) fn want_by(&self, claim: Claim, deadline_ms: u64) -> Want {
         let left_ms = deadline_ms.saturating_sub(self.now.time_ms);
         Want {
-            bidding: self.settings.bidding(self.going, claim.most(), Some(left_ms)),
+            bidding: self.settings.bidding(self.going, claim.summit(), Some(left_ms)),
             template: Template::Claim(Box::new(claim)),
         }
     }

@@ -302,6 +302,7 @@ impl LegMonitor {
     }
 
     pub(super) fn review(&mut self, now: Moment, confirmed: u32, coins: &Coins) {
+        self.record.trail.drop_missing();
         for (level, call) in self.kept_locks() {
             self.record.mined[level]
                 .iter_mut()

@@ -125,9 +125,14 @@ impl Monitor {
     ///
     /// All that followed a lock names it by its id. A higher bid or a cancellation would undo that for good, with the
     /// other party's escrow and this one's claim to it. Notes that may be an old copy cannot say that a deposit was
-    /// never confirmed, so there an escrow upon it in the pool is taken to show that it was.
+    /// never confirmed, so there an escrow upon it in the pool is taken to show that it was. The owner can put one
+    /// there at will, so that counts only if the node has seen a deep reorg since the signing.
     fn is_relied_on(&self, leg: &LegMonitor, level: usize) -> bool {
-        let child = self.pooled_spender(leg).filter(|spender| level == 1 && leg.leg.is_paid_by(spender));
+        let signed_at = leg.record.plan.as_ref().map(|plan| plan.height);
+        let level_at_risk = (self.pool.deep_reorg > signed_at).then_some(level);
+        let child = self
+            .pooled_spender(leg)
+            .filter(|spender| level_at_risk == Some(1) && leg.leg.is_paid_by(spender));
         let child =
             child.and_then(|deposit| self.pool.spenders.get(&OutPoint::new(deposit.compute_txid(), 0)));
         leg.is_coming_back(level)

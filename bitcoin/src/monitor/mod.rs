@@ -63,6 +63,8 @@ pub(crate) struct Pool {
     pub(crate) spenders: BTreeMap<OutPoint, Transaction>,
     /// The client's own transactions that it is known to lack.
     pub(crate) gone: BTreeSet<Txid>,
+    /// The height of the last confirmed block that the node is known to have lost in a reorg.
+    pub(crate) deep_reorg: Option<u32>,
 }
 
 pub(crate) struct Monitor {

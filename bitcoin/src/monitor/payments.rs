@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     Monitor,
     bidding::{Template, Want},
+    leg::LegMonitor,
     replacements::Replacements,
     reports::as_written,
 };
@@ -106,6 +107,18 @@ impl Monitor {
         payment.coins.iter().map(|&coin| self.coins.get(coin)).chain(changes).collect()
     }
 
+    /// While a lock may hold money the wallet keeps some change, by which a search of the past knows to look for it.
+    fn least_change(&self) -> Amount {
+        let is_locked = |leg: &LegMonitor| {
+            leg.holds_money() || (leg.has_sent_lock() && leg.record.funding_spend.is_none())
+        };
+        if self.legs.values().any(is_locked) || !self.stray_outputs().is_empty() {
+            DUST
+        } else {
+            Amount::ZERO
+        }
+    }
+
     fn template_of(&self, payment: &Payment) -> Result<Template, NotSent> {
         let coins = self.coins_of(payment).ok_or_else(|| not_sent("a coin that it needs has been spent"))?;
         let draft = Draft {
@@ -119,12 +132,22 @@ impl Monitor {
                 lineage.extend(&earlier.parents);
             }
         }
-        Ok(Template::Payment { draft, is_less_fee: payment.is_less_fee, ancestors })
+        Ok(Template::Payment {
+            draft,
+            is_less_fee: payment.is_less_fee,
+            ancestors,
+            least_change: self.least_change(),
+        })
     }
 
     pub(super) fn want_payment(&self, id: Txid) -> Result<Option<Want>, NotSent> {
         let Some(payment) = self.waiting_payments().find(|payment| payment.id == id) else { return Ok(None) };
-        let (most, template) = match payment.sent.last.clone().filter(|_| self.has_waiting_child(id)) {
+        let (most, template) = match payment
+            .sent
+            .last
+            .clone()
+            .filter(|last| self.has_waiting_child(id) && !self.pool.gone.contains(&last.txid()))
+        {
             Some(last) => (Rate::default(), Template::Ladder(vec![last])),
             None => (self.settings.ceiling(self.going), self.template_of(payment)?),
         };
@@ -158,7 +181,9 @@ impl Monitor {
         );
         let cover = |choice: &[Coin], rate: Rate| match is_less_fee {
             true => choose(choice, value + DUST, Rate::default(), MOST_COINS),
-            false => choose(choice, value + rate.cost(draft.vbytes()), rate, MOST_COINS),
+            false => {
+                choose(choice, value + rate.cost(draft.vbytes()) + self.least_change(), rate, MOST_COINS)
+            }
         };
         let roomy = rate.times(RESERVE_HEADROOM);
         let covering = [(free, roomy), (free, rate), (&all[..], roomy), (&all[..], rate)]
@@ -170,7 +195,8 @@ impl Monitor {
             None if is_less_fee => {
                 // Either all goes, or enough stays to be change.
                 let worth = total(all.iter().map(|coin| coin.value));
-                value = if value < worth { worth.checked_sub(DUST).unwrap_or_default() } else { worth };
+                let kept = if value < worth { DUST } else { self.least_change() };
+                value = worth.checked_sub(kept).unwrap_or_default();
                 all
             }
             None => return Err(Error::NoCoins),

@@ -198,6 +198,26 @@ impl Node {
         Ok(per_thousand.map(|amount| Rate(amount.to_sat())))
     }
 
+    /// The highest tip among the branches of so many blocks or more that the node has had and left.
+    pub(crate) async fn lost_branch(&self, blocks: u32) -> Result<Option<u32>, Error> {
+        #[derive(Deserialize)]
+        struct Branch {
+            height: u32,
+            branchlen: u32,
+            status: String,
+        }
+        let branches: Vec<Branch> = self.ask_aside("getchaintips", json!([])).await?;
+        let is_lost =
+            |own: &Branch| own.branchlen >= blocks && ["valid-fork", "invalid"].contains(&&own.status[..]);
+        Ok(branches.into_iter().filter(is_lost).map(|own| own.height).max())
+    }
+
+    /// Whether the node says that it does not hold version 3 to its rules, as Knots can be set to.
+    pub(crate) async fn ignores_version_3(&self) -> bool {
+        let pool: Value = self.ask_aside("getmempoolinfo", json!([])).await.unwrap_or_default();
+        pool["truc_policy"].as_str().is_some_and(|policy| policy != "enforce")
+    }
+
     pub(crate) async fn relay(&self) -> Result<Relay, Error> {
         self.ask("getnetworkinfo", json!([])).await
     }

@@ -19,6 +19,8 @@ use crate::{
 const FLAG_WEIGHT: u64 = 2;
 const COIN_WEIGHT: u64 = 107;
 const PREMIUM_WEIGHT: u64 = 226;
+/// So many coins keep a lock well within the 10,000 vB of version 3.
+const MOST_IN_A_SPIKE: usize = 100;
 
 /// A signed transaction, and what it pays.
 #[derive(Clone, Debug, Deserialize, Serialize)]
@@ -132,6 +134,17 @@ impl Draft {
         let lacking = needed.checked_sub(self.brought()).unwrap_or_default();
         let chosen = choose(choice, lacking, rate, most.saturating_sub(self.coins.len()));
         chosen.map(|coins| self.coins.extend(coins)).is_some()
+    }
+
+    /// The same with as many coins as it takes, or failing that with the largest that pay for themselves.
+    pub(crate) fn top_up(&mut self, choice: &[Coin], rate: Rate) {
+        if !self.fund(choice, rate, MOST_IN_A_SPIKE) {
+            let mut coins: Vec<Coin> =
+                choice.iter().copied().filter(|coin| coin.value > rate.cost(COIN_VBYTES)).collect();
+            coins.sort_by_key(|coin| std::cmp::Reverse(coin.value));
+            coins.truncate(MOST_IN_A_SPIKE.saturating_sub(self.coins.len()));
+            self.coins.extend(coins);
+        }
     }
 
     /// Signs for the wallet's coins. Change that no node would relay goes to the fee.

@@ -24,8 +24,11 @@ fn a_claim_that_is_passed_over_climbs_to_half_of_what_it_saves_in_time() {
         world.poll(ALICE);
     }
     let half = (ASSET + PREMIUM) as u64 / 2;
-    assert!(bids.is_sorted() && bids[0] == 2 * 131 && bids[3] < 600, "{bids:?}");
-    assert!((half - 1..=half).contains(&bids[bids.len() - 3]), "{bids:?}");
+    assert!(
+        bids.is_sorted_by(|last, next| last + 131 <= *next) && bids[0] == 2 * 131 && bids[3] < 700,
+        "{bids:?}"
+    );
+    assert!((half - 16 * 131..=half).contains(&bids[bids.len() - 3]), "{bids:?}");
 }
 
 #[test]
@@ -151,6 +154,55 @@ fn a_lock_that_misses_its_deadline_is_cancelled_and_its_coin_freed() {
         assert!(!world.has_inputs(&lock) && world.monitors[party].balance().held == 0.into());
         world.assert_gained(party, 0, 1000);
     }
+}
+
+#[test]
+fn an_escrow_that_is_hung_on_an_unmined_deposit_does_not_keep_it_from_being_cancelled() {
+    let mut world = World::signed(true);
+    world.call(BOB, DEPOSIT).unwrap();
+    let (deposit, alice) = (world.pool[0].clone(), &world.monitors[ALICE].legs[&world.id()]);
+    let (premium, handover) = (OutPoint::new(deposit.compute_txid(), 0), alice.handover.as_ref().unwrap());
+    let mut escrow = alice.leg.bare_escrow(premium, Version(3));
+    escrow.input.extend(spending(&[alice.coins()[0]], Vec::new()).input);
+    escrow
+        .output
+        .push(TxOut { value: Amount::from_sat(FUNDS - ASSET as u64 - 300), script_pubkey: ScriptBuf::new() });
+    alice
+        .leg
+        .sign_escrow(
+            &mut escrow,
+            handover.signature_for(premium).unwrap(),
+            &alice.own.as_ref().unwrap().1.secret,
+        )
+        .unwrap();
+    assert!(matches!(world.send(&escrow), Reception::Taken { .. }));
+    world.restore(BOB, world.monitors[BOB].notes());
+    world.pass_deadline(DEPOSIT);
+    world.track(BOB, true);
+    world.mine(1);
+    assert!(!world.has_inputs(&escrow));
+    world.assert_gained(BOB, 0, 1000);
+}
+
+#[test]
+fn an_escrow_in_a_spike_bids_all_the_free_coins_however_many() {
+    let mut world = World::funded();
+    (0..5).for_each(|_| world.give(ALICE, ASSET as u64 / 5 + 2000));
+    world.mine(2);
+    for party in [BOB, ALICE] {
+        let mut coins = world.monitors[party].free_coins();
+        coins.retain(|coin| party == BOB || coin.value.to_sat() < FUNDS);
+        world.preparations[party] =
+            world.monitors[party].prepare(&world.contract, &coins, Version(3)).unwrap();
+    }
+    world.preparations[ALICE].handover = world.preparations[BOB].handover.clone();
+    world.track(ALICE, true);
+    world.call(BOB, DEPOSIT).unwrap();
+    world.mine(3);
+    world.floor = 100;
+    world.call(ALICE, ESCROW).unwrap();
+    world.mine(1);
+    world.assert_gained(ALICE, 10_000, 100 * (307 + 5 * 68));
 }
 
 #[test]

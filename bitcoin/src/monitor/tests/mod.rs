@@ -53,6 +53,7 @@ struct World {
     /// The least that is mined, which is also the estimate, in satoshis for a virtual byte.
     floor: u64,
     made: u32,
+    deep_reorg: Option<u32>,
 }
 
 fn keys(party: usize) -> Arc<Keys> {
@@ -102,6 +103,7 @@ impl World {
             outputs: BTreeMap::new(),
             floor: 2,
             made: 0,
+            deep_reorg: None,
         };
         for party in [ALICE, BOB] {
             world.monitors.push(Monitor::new(read(json!({ "addresses": 80 })).unwrap(), keys(party)));
@@ -240,6 +242,7 @@ impl World {
 
     /// Replaces the blocks from a height on by empty ones, and puts their transactions back into the pool.
     fn reorganise(&mut self, height: usize) {
+        self.deep_reorg = Some(self.blocks.len() as u32 - 1);
         let undone = self.blocks.split_off(height);
         let waiting = std::mem::take(&mut self.pool);
         (0..=undone.len()).for_each(|_| self.add_block(Vec::new()));
@@ -265,7 +268,8 @@ impl World {
         monitor.apply(News::CaughtUp(Moment { height, hash, time_ms }));
         monitor.apply(News::Estimate(Some(Rate::per_vbyte(self.floor))));
 
-        let (questions, mut pool) = (monitor.questions(), Pool::default());
+        let (questions, mut pool) =
+            (monitor.questions(), Pool { deep_reorg: self.deep_reorg, ..Pool::default() });
         let spender = |outpoint| {
             let found = self.pool.iter().find(|own| conflict(own, &spending(&[outpoint], Vec::new())));
             found.map(|own| (outpoint, own.clone()))

@@ -126,6 +126,27 @@ fn a_restored_wallet_sees_a_payment_to_an_address_that_it_gave_out_long_ago() {
 }
 
 #[test]
+fn some_change_stays_while_a_lock_holds_money() {
+    let mut world = World::after(&[DEPOSIT, ESCROW]);
+    world.pay(payee(), FUNDS, true).unwrap();
+    world.mine(1);
+    assert_eq!(world.change(ALICE), 330 - FUNDS as i64);
+}
+
+#[test]
+fn a_parent_that_the_pool_has_dropped_bids_again() {
+    let mut world = World::funded();
+    world.pay(payee(), 1_000_000, false).unwrap();
+    world.pay(payee(), 2_000_000, false).unwrap();
+    world.floor = 20;
+    world.pool.clear();
+    world.poll(ALICE);
+    assert_eq!(world.fee(&world.pool[0]), 20 * 141);
+    world.mine(1);
+    assert_eq!(world.paid_to(&[payee()]), 3_000_000);
+}
+
+#[test]
 fn a_sum_less_its_fee_is_all_that_leaves() {
     for (sum, leaves) in [(30_000_000, 30_000_000), (FUNDS - 100, FUNDS - 330)] {
         let mut world = World::funded();

@@ -50,6 +50,18 @@ fn a_lock_that_was_spent_in_a_pruned_block_holds_no_money() {
 }
 
 #[test]
+fn an_escrow_in_a_pruned_block_is_still_seen_to_be_redeemed_in_one_that_is_kept() {
+    let mut world = World::after(&[DEPOSIT, ESCROW]);
+    let (id, base) = (world.id(), (world.blocks.len() as u32 - 1, world.blocks[world.blocks.len() - 1].0));
+    world.call(BOB, SECRET).unwrap();
+    world.mine(3);
+    world.monitors[ALICE].apply(News::Rewound(base.0, base.1));
+    world.monitors[ALICE].apply(News::Reached(id, Some(Vec::new())));
+    world.poll(ALICE);
+    assert_eq!(world.monitors[ALICE].calls(id).len(), 3);
+}
+
+#[test]
 fn a_lock_tells_no_other_wallet_anything() {
     let mut world = World::after(&[DEPOSIT]);
     world.wipe(ALICE);
