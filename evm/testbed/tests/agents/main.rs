@@ -8,6 +8,7 @@ mod coordinator;
 mod demo;
 mod losses;
 mod pair;
+mod recorded;
 mod standalone;
 mod trio;
 
