@@ -222,11 +222,11 @@ impl Payments<'_> {
             if payment.end.is_none() && is_nonce_used {
                 let fates = self.sender.endpoints.ask(|rpc| self.fate(rpc, payment)).await;
                 let fates = Vec::from_iter(fates.into_iter().flatten().map(|(_, fate)| fate));
+                // Paying again would pay twice, so it has failed only if every endpoint says so.
+                let answering = self.sender.endpoints.all.iter().filter(|rpc| !rpc.is_down()).count();
                 match (fates.iter().min(), fates.iter().max()) {
                     (_, Some(Fate::Paid(hash))) => payment.end = Some((*hash, None)),
-                    (_, Some(Fate::Failed(hash, why)))
-                        if !fates.iter().any(|fate| matches!(fate, Fate::Mined(_))) =>
-                    {
+                    (Some(Fate::Failed(hash, why)), _) if fates.len() >= answering => {
                         payment.end = Some((*hash, Some(why.clone())));
                     }
                     (_, Some(Fate::Mined(hash))) => mined = Some(*hash),

@@ -264,7 +264,12 @@ impl Settings {
         // A fast chain is not asked at every block.
         let least = (self.inclusion_bound / 16).min(Duration::from_secs(1));
         let live_poll = self.poll_interval.map_or((self.block_interval / 2).max(least), |poll| poll.0);
-        Pace { block_interval: self.block_interval, inclusion_bound: self.inclusion_bound, live_poll }
+        Pace {
+            block_interval: self.block_interval,
+            inclusion_bound: self.inclusion_bound,
+            live_poll,
+            confirming_ms: self.confirming_ms(),
+        }
     }
 }
 
@@ -275,6 +280,8 @@ pub(crate) struct Pace {
     pub(crate) inclusion_bound: Duration,
     /// How often to ask for the head while a deal is live.
     pub(crate) live_poll: Duration,
+    /// The longest from a block until it is relied on.
+    pub(crate) confirming_ms: u64,
 }
 
 impl Pace {

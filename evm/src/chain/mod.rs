@@ -189,7 +189,7 @@ impl EvmChain {
             return Ok(());
         }
         let mut turn = self.sender.turn().await?;
-        let height = turn.alive.latest.height().saturating_sub(self.settings.confirming_blocks());
+        let height = turn.alive.lowest_height().saturating_sub(self.settings.confirming_blocks());
         let sent = turn.send_calls(&Vec::from_iter(&batch)).await?;
         for ((answer, call), (place, own, filing)) in sent.into_iter().zip(&batch).zip(places) {
             if answer.is_ok() {
@@ -277,14 +277,16 @@ impl Chain for EvmChain {
 
     async fn present(&self) -> Result<Present, ChainError> {
         let (alive, account) = (self.sender.endpoints.alive().await?, self.account());
-        let balances = alive.ask_newest(|rpc| async move { rpc.balance(account).await });
+        let balances = alive.ask(|rpc| async move { rpc.balance(account).await });
         let (checked, balances, _) =
             join3(self.check_relied(&alive), balances, self.sender.read_market(&alive)).await;
         checked?;
         let mut heard = lock(&self.heard);
         heard.coins = balances.into_iter().flatten().max().map_or(heard.coins, assets::amount);
+        // What is about to be locked must be claimable even if the dearest endpoint is right.
+        let dearest = alive.headers().into_iter().max_by_key(|head| head.base_fee());
         let standing = Standing {
-            fees: self.sender.fees(&alive.headers()),
+            fees: self.sender.fees(dearest.as_slice()),
             reorged: lock(&self.relied).reorged.iter().copied().collect(),
             underfunded: self.sender.underfunded(),
             ..Standing::default()

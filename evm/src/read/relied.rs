@@ -32,7 +32,9 @@ impl View {
             views.iter().copied().filter(|view| covers(view) && now.is_alive(view.tip.time_ms(), latest_ms));
         alive.min_by_key(|view| {
             let calls: usize = contracts.iter().map(|contract| view.all(contract).len()).sum();
-            Reverse((calls, now.is_fresh(view.tip.time_ms(), latest_ms)))
+            // A node can follow the head while the block that it calls final is stuck.
+            let unconfirmed_ms = view.tip.time_ms().saturating_sub(view.confirmed.time_ms());
+            Reverse((calls, unconfirmed_ms <= now.confirming_ms, now.is_fresh(view.tip.time_ms(), latest_ms)))
         })
     }
 

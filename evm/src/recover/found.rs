@@ -25,6 +25,9 @@ const LAST_DATE_S: u64 = 253_402_300_799;
 /// A token has no price here, so it counts as this many times the premiums that cover it.
 pub(super) const PREMIUMS_PER_ASSET: u128 = 100;
 
+/// What a token counts as, in wei, in a leg that any stranger may have made up.
+pub(super) const STRANGERS_TOKEN: u128 = 10_u128.pow(17);
+
 pub(super) fn date(time_ms: u64) -> impl std::fmt::Display {
     humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs((time_ms / 1000).min(LAST_DATE_S)))
 }

@@ -16,7 +16,7 @@ use crate::part::calls;
 use crate::part::layout::Form;
 use crate::part::terms::Outline;
 use crate::read::logs::Move;
-use crate::recover::found::{Due, Found, PREMIUMS_PER_ASSET, date};
+use crate::recover::found::{Due, Found, PREMIUMS_PER_ASSET, STRANGERS_TOKEN, date};
 use crate::send::plan::{Payload, Planned};
 
 /// The hashkeys and votes that a part has taken.
@@ -114,6 +114,7 @@ pub(super) fn due(
     }
     let worth = |(_, amount, premium): (_, u128, u128)| match (shape.token, premium) {
         (Token::Coin, _) => amount.saturating_add(premium),
+        _ if !is_staked => STRANGERS_TOKEN,
         (_, 0) => u128::MAX,
         _ => premium.saturating_mul(PREMIUMS_PER_ASSET),
     };

@@ -149,7 +149,7 @@ impl Recoverer<'_> {
     ) -> Result<Vec<FoundDeal>, Error> {
         let (unaccounted, accounted, now_ms) = {
             let turn = self.sender.turn().await?;
-            let height = turn.alive.heads.iter().map(|(_, head)| head.height()).min().unwrap_or(0);
+            let height = turn.alive.lowest_height();
             let accounted = Accounted {
                 nonce: turn.outbox.mined_nonce,
                 height: height.saturating_sub(self.settings.confirming_blocks()),
@@ -244,7 +244,7 @@ impl Recoverer<'_> {
             found.iter().flat_map(|leg| [(leg.address, leg.terms.token()), (leg.address, Token::Coin)]);
         for (contract, token, owed) in self.credits(places.collect()).await? {
             let (message, sum) = (token.withdrawal(contract, self.account()), token.describe(known, owed));
-            let sent = match turn.outbox.pursues(|pending| *pending == message) {
+            let sent = match turn.outbox.pursues(|pending| *pending == message, (0, 0)) {
                 true => Ok(0),
                 false => match turn
                     .estimate(&message, self.sender.prices().gas(PAYMENT + BURNT_TOKEN_PAYOUT))

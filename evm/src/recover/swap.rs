@@ -10,7 +10,7 @@ use crate::Leg;
 use crate::assets::Token;
 use crate::deployment::Status;
 use crate::leg::Turn;
-use crate::recover::found::{Due, Found, PREMIUMS_PER_ASSET, date};
+use crate::recover::found::{Due, Found, PREMIUMS_PER_ASSET, STRANGERS_TOKEN, date};
 use crate::send::plan::{Payload, Planned};
 
 /// Who is paid if a leg is settled at this turn.
@@ -74,6 +74,7 @@ pub(super) fn due(
         // A settlement has no deadline, and waits for the going rate.
         _ if is_over => 0,
         (0, _) => in_coin,
+        _ if !found.is_staked_by(account) => STRANGERS_TOKEN,
         (_, 0) => u128::MAX,
         _ => in_coin.saturating_mul(PREMIUMS_PER_ASSET),
     };

@@ -31,6 +31,8 @@ pub(super) enum Fault {
     Lagging,
     /// The request did not reach a node.
     Shut(String),
+    /// A server turned it away, and may have read it.
+    Barred(String),
     /// No answer came, though the request may have reached a node.
     Lost(String),
     Malformed(String),
@@ -106,7 +108,7 @@ fn pause_of(text: &str, now: SystemTime) -> Option<Duration> {
 fn interpret(status: StatusCode, body: &[u8]) -> Result<Value, Fault> {
     match (status, serde_json::from_slice(body)) {
         (StatusCode::TOO_MANY_REQUESTS | StatusCode::PAYMENT_REQUIRED, _) => Err(Fault::Limited),
-        (StatusCode::UNAUTHORIZED, _) => Err(Fault::Shut(status.to_string())),
+        (StatusCode::UNAUTHORIZED, _) => Err(Fault::Barred(status.to_string())),
         (_, Ok(Response { error: Some(Refusal { message, code }), .. })) => Err(match message {
             _ if code == 429 || node_errors::is_rate_limit(&message) => Fault::Limited,
             _ if node_errors::is_lag(&message) => Fault::Lagging,
@@ -115,7 +117,7 @@ fn interpret(status: StatusCode, body: &[u8]) -> Result<Value, Fault> {
         }),
         (StatusCode::PAYLOAD_TOO_LARGE, _) => Err(Fault::Refused(status.to_string())),
         _ if status.is_server_error() => Err(Fault::Lost(status.to_string())),
-        _ if !status.is_success() => Err(Fault::Shut(status.to_string())),
+        _ if !status.is_success() => Err(Fault::Barred(status.to_string())),
         (_, Ok(Response { result, .. })) => Ok(result),
         (_, Err(error)) => Err(Fault::Malformed(error.to_string())),
     }

@@ -1,5 +1,6 @@
 //! All of a chain's endpoints. Each question goes to every one, so that none can hold up or hide the answer.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -60,6 +61,7 @@ impl Endpoints {
             endpoints: self.all.len(),
             block_interval_ms: millis(self.pace.block_interval),
             inclusion_bound_ms: millis(self.pace.inclusion_bound),
+            confirming_ms: self.pace.confirming_ms,
         }
     }
 
@@ -149,16 +151,30 @@ impl Endpoints {
     }
 
     /// Gives a transaction to every endpoint, and succeeds if any takes it. The slow ones get it in their own time.
-    pub(crate) async fn broadcast(&self, signed: &Bytes, delivery: &Arc<Delivery>) -> Result<(), Error> {
+    /// The result tells whether another has found its fee too high.
+    pub(crate) async fn broadcast(&self, signed: &Bytes, delivery: &Arc<Delivery>) -> Result<bool, Error> {
+        let is_too_dear = &AtomicBool::new(false);
         let send = |rpc: Rpc| {
             let (signed, delivery, (answer, answered)) =
                 (signed.clone(), delivery.clone(), oneshot::channel());
             let mut broadcasts = lock(&self.broadcasts);
             while broadcasts.try_join_next().is_some() {}
             broadcasts.spawn(async move { drop(answer.send(rpc.broadcast(&signed, &delivery).await)) });
-            async move { answered.await.unwrap_or(Err(Error::Unsteady)) }
+            async move {
+                answered.await.unwrap_or(Err(Error::Unsteady)).inspect_err(|error| {
+                    let rejection = if let Error::Refused { message, .. } = error {
+                        PoolRejection::of(message)
+                    } else {
+                        None
+                    };
+                    is_too_dear.fetch_or(
+                        matches!(rejection, Some(PoolRejection::OverCap | PoolRejection::Unaffordable)),
+                        Relaxed,
+                    );
+                })
+            }
         };
-        self.ask(send).await.map(drop)
+        self.ask(send).await.map(|_| is_too_dear.load(Relaxed))
     }
 }
 
@@ -171,7 +187,7 @@ impl Alive<'_> {
         Ok(self.ask_with_heads(ask).await?.into_iter().map(|(_, answer)| answer).collect())
     }
 
-    /// The same, but only from those that have got the furthest.
+    /// The same, but only from those that have got the furthest. Any can claim that, so this is only for what is shown.
     pub(crate) async fn ask_newest<T, F: Future<Output = Result<T, Error>>>(
         &self,
         ask: impl Fn(Rpc) -> F,
@@ -189,6 +205,11 @@ impl Alive<'_> {
         let answers = self.endpoints.gather(among, self.endpoints.grace(), |_, rpc| ask(rpc)).await?;
         let place = |index| self.heads.iter().find(|(own, _)| *own == index).map(|(_, head)| head.place());
         Ok(answers.into_iter().map(|(index, answer)| (place(index), answer)).collect())
+    }
+
+    /// A search that begins here misses nothing, whichever endpoint is right.
+    pub(crate) fn lowest_height(&self) -> u64 {
+        self.heads.iter().map(|(_, head)| head.height()).min().unwrap_or(0)
     }
 
     pub(crate) fn headers(&self) -> Vec<Header> {

@@ -16,6 +16,7 @@ pub(crate) struct Now {
     pub(crate) endpoints: usize,
     pub(crate) block_interval_ms: u64,
     pub(crate) inclusion_bound_ms: u64,
+    pub(crate) confirming_ms: u64,
 }
 
 impl Now {
@@ -54,16 +55,17 @@ impl Now {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
+mod tests {
     use super::*;
 
     const WALL_S: u64 = 1_000_000;
-    pub(crate) const NOW: Now = Now {
+    const NOW: Now = Now {
         wall_ms: WALL_S * 1000,
         expected_ms: None,
         endpoints: 2,
         block_interval_ms: 12_000,
         inclusion_bound_ms: 600_000,
+        confirming_ms: 144_000,
     };
 
     /// All in seconds from the wall clock.

@@ -44,6 +44,11 @@ pub(crate) fn is_lag(message: &str) -> bool {
     !is_revert(message) && says(message, &phrases)
 }
 
+/// Whether a transaction's limit does not cover what it takes before it runs.
+pub(crate) fn is_short_of_gas(message: &str) -> bool {
+    !is_revert(message) && says(message, &["intrinsic gas"])
+}
+
 /// Whether the node has dropped the blocks that were asked about.
 pub(crate) fn is_pruned(message: &str) -> bool {
     says(message, &["pruned"])

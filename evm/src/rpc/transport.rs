@@ -32,11 +32,17 @@ pub(crate) struct Cutoff {
 pub(crate) struct Delivery {
     cutoff: Option<Cutoff>,
     requests: AtomicU32,
+    is_unsure: AtomicBool,
 }
 
 impl Delivery {
     pub(crate) fn new(cutoff: Option<Cutoff>) -> Self {
-        Self { cutoff, requests: 0.into() }
+        Self { cutoff, ..Self::default() }
+    }
+
+    /// Whether a request went unanswered, so that a later refusal says nothing of it.
+    pub(crate) fn is_unsure(&self) -> bool {
+        self.is_unsure.load(Relaxed)
     }
 
     /// Whether any server may have it. One that refuses it has read it too.
@@ -77,7 +83,7 @@ fn most_attempts(fault: &Fault) -> u32 {
     match fault {
         Fault::Limited => u32::MAX,
         Fault::Lagging => 6,
-        Fault::Shut(_) | Fault::Lost(_) | Fault::Malformed(_) => 3,
+        Fault::Shut(_) | Fault::Barred(_) | Fault::Lost(_) | Fault::Malformed(_) => 3,
         Fault::Refused(_) | Fault::OtherChain { .. } | Fault::Late => 1,
     }
 }
@@ -86,7 +92,7 @@ fn explain(method: &'static str, fault: Fault) -> Error {
     match fault {
         Fault::Limited => Error::Unreachable("its rate limit or its quota is used up".into()),
         Fault::Lagging => Error::Unsteady,
-        Fault::Shut(reason) | Fault::Lost(reason) => Error::Unreachable(reason),
+        Fault::Shut(reason) | Fault::Barred(reason) | Fault::Lost(reason) => Error::Unreachable(reason),
         Fault::Malformed(reason) => Error::Malformed { method, reason },
         Fault::Refused(message) => Error::Refused { method, message },
         Fault::OtherChain { expected, found } => Error::WrongChain { expected, found },
@@ -168,7 +174,11 @@ impl Transport {
         // Counted first, in case this future is dropped.
         delivery.requests.fetch_add(1, Relaxed);
         match self.endpoint.exchange(request.method, &request.params).await {
-            Err(Fault::Refused(message)) if node_errors::is_lost(&message) => Err(Fault::Lost(message)),
+            Err(Fault::Refused(message)) if !node_errors::is_lost(&message) => Err(Fault::Refused(message)),
+            Err(Fault::Refused(reason) | Fault::Lost(reason)) => {
+                delivery.is_unsure.store(true, Relaxed);
+                Err(Fault::Lost(reason))
+            }
             Err(Fault::Shut(reason)) => {
                 delivery.requests.fetch_sub(1, Relaxed);
                 Err(Fault::Shut(reason))

@@ -85,7 +85,12 @@ impl Account {
             max_fee: max_fee_gwei.map(fees::wei).transpose()?,
             filler_gas: PAYMENT.gas,
         };
-        let pace = Pace { block_interval: SLOWEST_POLL, inclusion_bound: PATIENCE, live_poll: SLOWEST_POLL };
+        let pace = Pace {
+            block_interval: SLOWEST_POLL,
+            inclusion_bound: PATIENCE,
+            live_poll: SLOWEST_POLL,
+            confirming_ms: 0,
+        };
         Ok(Self {
             sender: Sender::new(
                 Endpoints::new(vec![rpc.clone()], Arc::new(Internet), pace),

@@ -51,8 +51,8 @@ impl Approvals {
         let amounts = match asset {
             Token::Coin => return Ok(None),
             Token::Item(_, id) => {
-                let approved = alive
-                    .ask_newest(|rpc| async move { rpc.view(token, &Erc721::getApprovedCall { id }).await });
+                let approved =
+                    alive.ask(|rpc| async move { rpc.view(token, &Erc721::getApprovedCall { id }).await });
                 if approved.await.is_ok_and(|all| all.iter().all(|approved| *approved == spender))
                     && !is_changing
                 {
@@ -61,7 +61,7 @@ impl Approvals {
                 vec![id]
             }
             Token::Fungible(_) => {
-                let asked = alive.ask_newest(|rpc| async move {
+                let asked = alive.ask(|rpc| async move {
                     rpc.view(token, &Erc20::allowanceCall { owner, spender }).await
                 });
                 let allowances = asked.await?;

@@ -46,14 +46,13 @@ impl Turn<'_> {
 
     /// Whether a call is still to be sent. It fails if the call is late, done or out of turn.
     async fn is_to_send(&mut self, call: &Planned) -> Result<bool, Error> {
-        if self.outbox.pursues(|message| call.is_carried_by(message)) {
+        if self.outbox.pursues(|message| call.is_carried_by(message), (call.saves, call.set_aside)) {
             return Ok(false);
         }
         let (address, code, id) = (call.address, call.code(), call.id);
         if call.is_judged_by_status() {
-            let asked = self
-                .alive
-                .ask_newest(|rpc| async move { deployment::status(&rpc, address, code, id, None).await });
+            let asked =
+                self.alive.ask(|rpc| async move { deployment::status(&rpc, address, code, id, None).await });
             match asked.await {
                 Ok(all) if all.iter().all(|status| call.is_done(*status)) => {
                     return Err(Rejection::AlreadyDone.into());

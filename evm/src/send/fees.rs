@@ -31,7 +31,7 @@ pub(crate) struct Bid {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Market {
     pub(crate) base_fee: Option<u128>,
-    /// Allowing for this costs nothing, since only the true base fee is charged.
+    /// Only the true base fee is charged, so a bid allows for this.
     pub(crate) highest_base_fee: u128,
     /// With no base fee, this is the whole price.
     pub(crate) tip: u128,

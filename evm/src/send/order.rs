@@ -49,6 +49,13 @@ impl Order {
         Self { message, purpose, gas, l1_fee: 0, due_ms, deadline_ms, saves: 0, set_aside: 0, deals }
     }
 
+    /// Whether money is lost unless it is mined, and it still can be.
+    pub(super) fn is_open_claim(&self, time_ms: u64) -> bool {
+        self.purpose == Purpose::Call
+            && self.saves > 0
+            && self.deadline_ms.is_some_and(|last_ms| time_ms <= last_ms)
+    }
+
     pub(crate) fn value(&self) -> u128 {
         self.message.value.min(U256::from(u128::MAX)).to()
     }

@@ -62,6 +62,8 @@ pub(crate) struct Turn<'a> {
     pub(crate) outbox: tokio::sync::MutexGuard<'a, Outbox>,
     pub(crate) alive: Alive<'a>,
     began: Instant,
+    /// The nonce of a secret that is on its way out for the first time.
+    leaving: Option<(u64, Arc<Delivery>)>,
 }
 
 impl Sender {
@@ -191,7 +193,7 @@ impl Sender {
         let alive = self.endpoints.alive().await?;
         let counts = alive.ask(|rpc| async move { rpc.mined_nonce(account).await }).await?;
         outbox.note_mined(&counts, (alive.latest.height(), alive.latest.time_ms()));
-        Ok(Turn { sender: self, outbox, alive, began })
+        Ok(Turn { sender: self, outbox, alive, began, leaving: None })
     }
 
     /// To be called at each new head. Sends again what a pool or a reorg has lost, and raises bids.
@@ -211,10 +213,10 @@ impl Sender {
 impl Turn<'_> {
     pub(crate) async fn quote(&self) -> Result<Quote, Error> {
         let (alive, account) = (&self.alive, self.sender.policy.account);
-        let balances = alive.ask_newest(|rpc| async move { rpc.balance(account).await });
+        let balances = alive.ask(|rpc| async move { rpc.balance(account).await });
         let (balances, market) = join(balances, self.sender.read_market(alive)).await;
         let balance = balances?.into_iter().max().unwrap_or_default().saturating_to();
-        let (height, time_ms) = (alive.latest.height(), alive.latest.time_ms());
+        let (height, time_ms) = (alive.lowest_height(), alive.latest.time_ms());
         Ok(Quote { height, time_ms, earliest_ms: alive.earliest_ms(), market, balance })
     }
 
@@ -266,10 +268,16 @@ impl Turn<'_> {
         cutoff: Option<Cutoff>,
     ) -> Result<(), Error> {
         let delivery = Arc::new(Delivery::new(cutoff));
-        match self.broadcast(nonce, quote, &delivery).await {
+        self.leaving = cutoff.map(|_| (nonce, delivery.clone()));
+        let outcome = self.broadcast(nonce, quote, &delivery).await;
+        self.leaving = None;
+        match outcome {
             // It may have arrived. And a secret that any server has read is out, so it must now land.
             Err(error)
-                if delivery.has_left() && (cutoff.is_some() || !matches!(error, Error::Refused { .. })) =>
+                if delivery.has_left()
+                    && (cutoff.is_some()
+                        || delivery.is_unsure()
+                        || !matches!(error, Error::Refused { .. })) =>
             {
                 tracing::warn!(%error, nonce, "a transaction may not have arrived");
                 Ok(())
@@ -298,6 +306,38 @@ impl Turn<'_> {
         Ok(signed)
     }
 
+    /// The endpoint that took a claim may drop it. So those that found it too dear get a version that they take,
+    /// which displaces the dearer one nowhere.
+    async fn send_cheaper(
+        &mut self,
+        nonce: u64,
+        quote: &Quote,
+        delivery: &Arc<Delivery>,
+    ) -> Result<(), Error> {
+        let Some(sent) = self.outbox.by_nonce.get(&nonce).filter(|sent| sent.order.saves > 0).cloned() else {
+            return Ok(());
+        };
+        let ceilings = std::iter::successors(Some(sent.bid.max / 2), |ceiling| Some(ceiling / 2));
+        for ceiling in ceilings.take_while(|ceiling| *ceiling > quote.market.base()).take(MOST_BIDS / 4) {
+            let (bid, message) =
+                (quote.market.offer(sent.bid.producers_part(), ceiling), sent.order.message.clone());
+            let draft = Draft {
+                chain_id: self.sender.policy.chain_id,
+                nonce,
+                gas_limit: sent.order.gas.least,
+                bid,
+                message,
+            };
+            if matches!(
+                self.sender.endpoints.broadcast(&self.sender.wallet.sign(&draft)?, delivery).await,
+                Ok(false)
+            ) {
+                break;
+            }
+        }
+        Ok(())
+    }
+
     /// Sends a transaction, and changes its bid for as long as the pools' refusals show a way.
     async fn broadcast(&mut self, nonce: u64, quote: &Quote, delivery: &Arc<Delivery>) -> Result<(), Error> {
         let mut bids = 0;
@@ -305,7 +345,15 @@ impl Turn<'_> {
             let signed = self.sign(nonce)?;
             let (method, message) = match self.sender.endpoints.broadcast(&signed, delivery).await {
                 Err(Error::Refused { method, message }) => (method, message),
-                outcome => return outcome.map(|()| self.outbox.note_pooled(nonce, quote)),
+                Ok(is_too_dear) => {
+                    self.outbox.note_pooled(nonce, quote);
+                    return if is_too_dear {
+                        self.send_cheaper(nonce, quote, delivery).await
+                    } else {
+                        Ok(())
+                    };
+                }
+                Err(error) => return Err(error),
             };
             bids += 1;
             match self.outbox.note_refused(nonce, &message, quote) {
@@ -320,6 +368,10 @@ impl Turn<'_> {
 /// Only a payment waits for the disk.
 impl Drop for Turn<'_> {
     fn drop(&mut self) {
+        // Kept, a secret that has not left would go out later with no cutoff.
+        if let Some((nonce, _)) = self.leaving.take().filter(|(_, delivery)| !delivery.has_left()) {
+            self.outbox.withdraw(nonce, false, 0);
+        }
         drop(self.sender.save(&self.outbox, Duration::ZERO));
     }
 }

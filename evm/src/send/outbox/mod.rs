@@ -3,14 +3,14 @@
 //! The outbox owns the account's nonces. It counts from the last mined one and never asks what is pending, so it
 //! outbids whatever a process whose notes are lost has left in a pool.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use alloy_primitives::{Address, B256, U256};
 use earnest_core::{DealId, Rejection};
 use serde::{Deserialize, Serialize};
 
 use crate::payments::Payment;
-use crate::rpc::node_errors::PoolRejection;
+use crate::rpc::node_errors::{self, PoolRejection};
 use crate::send::fees::Quote;
 use crate::send::gas::Gas;
 use crate::send::order::{Order, Pending, Purpose};
@@ -21,6 +21,12 @@ const MOST_FILLERS: usize = 16;
 
 /// How long before a claim that a reorg has undone the last call of its contract is sought.
 const LONGEST_DEAL_MS: u64 = 14 * 86_400_000;
+
+/// Under how many nonces one claim is sent, where endpoints disagree.
+const MOST_COPIES: usize = 3;
+
+/// No limit is raised past this, which is all that a transaction may have on Ethereum.
+const MOST_GAS: u64 = 1 << 24;
 
 /// How to push transactions on one chain.
 #[derive(Clone, Copy, Debug, Default)]
@@ -54,6 +60,9 @@ pub(crate) struct Outbox {
     pub(crate) mined_nonce: u64,
     confirmed_nonce: Option<u64>,
     pub(crate) accounted: Option<Accounted>,
+    /// What each live endpoint last gave as the mined nonce. Only the chain can tell which is right.
+    #[serde(skip)]
+    counts: BTreeSet<u64>,
     pub(crate) payments: Vec<Payment>,
 }
 
@@ -93,15 +102,17 @@ impl Outbox {
     /// The block from which transactions that this outbox has not sent may have been mined, if any may.
     pub(crate) fn unaccounted_from(&self, or_else: u64) -> Option<u64> {
         let Accounted { nonce, height } = self.accounted.unwrap_or(Accounted { nonce: 0, height: or_else });
-        (nonce..self.mined_nonce).any(|nonce| !self.by_nonce.contains_key(&nonce)).then_some(height)
+        (nonce..self.counts.last().copied().unwrap_or(0))
+            .any(|nonce| !self.by_nonce.contains_key(&nonce))
+            .then_some(height)
     }
 
     /// Takes each endpoint's count of the account's transactions. Marks what is mined, unmarks what a reorg took, and
     /// forgets what is confirmed.
     pub(crate) fn note_mined(&mut self, counts: &[u64], (height, time_ms): (u64, u64)) {
         // An endpoint can be behind. It can be ahead of all that was sent only if the others are too.
-        let sent_below = self.by_nonce.last_key_value().map(|(nonce, _)| nonce + 1).max(self.confirmed_nonce);
         let least = self.confirmed_nonce.or(self.by_nonce.keys().next().copied());
+        let sent_below = least.map(|least| self.free_from(least));
         let likely = counts.iter().filter(|&&count| least <= Some(count) && Some(count) <= sent_below).max();
         let Some(&mined_nonce) = likely.or(counts.iter().max()) else { return };
         (self.mined_nonce, self.confirmed_nonce) =
@@ -114,9 +125,15 @@ impl Outbox {
             *own = Accounted { nonce: 0, height: own.height.saturating_sub(depth) };
         }
 
+        // While a claim has time left, it and all before it are pursued until every endpoint counts them.
+        self.counts = counts.iter().copied().collect();
+        let lowest = self.counts.first().copied().unwrap_or(mined_nonce);
+        let has_claim = self.by_nonce.range(lowest..).any(|(_, sent)| sent.order.is_open_claim(time_ms));
+        let open_from = if has_claim { lowest } else { mined_nonce };
+
         let (blocks, wait_ms) = self.policy.confirming;
         self.by_nonce.retain(|&nonce, sent| {
-            sent.mined_by = (nonce < mined_nonce).then(|| sent.mined_by.unwrap_or((height, time_ms)));
+            sent.mined_by = (nonce < open_from).then(|| sent.mined_by.unwrap_or((height, time_ms)));
             let is_deep = |(by, by_ms): (u64, u64)| {
                 height.saturating_sub(by) > blocks && time_ms.saturating_sub(by_ms) > wait_ms
             };
@@ -131,9 +148,40 @@ impl Outbox {
         });
     }
 
+    fn free_from(&self, nonce: u64) -> u64 {
+        (nonce..u64::MAX).find(|own| !self.by_nonce.contains_key(own)).unwrap_or(u64::MAX)
+    }
+
+    /// Copies each claim to the next nonce of any endpoint by whose count it could never be mined. A double only reverts.
+    fn copy_claims(&mut self, quote: &Quote) {
+        let claims = self.unmined().filter(|(_, sent)| sent.order.is_open_claim(quote.earliest_ms));
+        let claims = Vec::from_iter(claims.map(|(_, sent)| sent.order.clone()));
+        for (order, count) in claims
+            .iter()
+            .flat_map(|order| self.counts.iter().map(move |&count| (order, count)))
+            .collect::<Vec<_>>()
+        {
+            let same = self.by_nonce.iter().filter(|(_, sent)| sent.order.message == order.message);
+            let (nonces, free) = (Vec::from_iter(same.map(|(&nonce, _)| nonce)), self.free_from(count));
+            // By that count it is mined already, or is in line.
+            let is_served = |&nonce: &u64| nonce < free && self.free_from(nonce) == free;
+            if count != self.mined_nonce && nonces.len() < MOST_COPIES && !nonces.iter().any(is_served) {
+                self.by_nonce.insert(free, Pending::new(order.clone(), (quote.height, quote.time_ms)));
+            }
+        }
+    }
+
     /// Whether a transaction that passes this test is on its way. One that was dormant is pursued again, with its
-    /// approvals.
-    pub(crate) fn pursues(&mut self, is_wanted: impl Fn(&Message) -> bool) -> bool {
+    /// approvals. It takes what it now saves, and what is now set aside.
+    pub(crate) fn pursues(
+        &mut self,
+        is_wanted: impl Fn(&Message) -> bool,
+        (saves, set_aside): (u128, u128),
+    ) -> bool {
+        for Pending { order, .. } in self.by_nonce.values_mut().filter(|sent| is_wanted(&sent.order.message))
+        {
+            (order.saves, order.set_aside) = (order.saves.max(saves), set_aside);
+        }
         let Some((&nonce, sent)) = self.unmined().find(|(_, sent)| is_wanted(&sent.order.message)) else {
             return false;
         };
@@ -172,7 +220,11 @@ impl Outbox {
         let (order, going) = (&sent.order, quote.market.believed(0));
         // A claim waits in the pool for the base fee to fall. Anything else would only hold up later nonces.
         let needed = match order.purpose {
-            _ if must_land => quote.market.going().min(going.saturating_mul(2)).saturating_add(going / 8),
+            // An endpoint that tells too low a base fee must not draw a secret out.
+            _ if must_land => {
+                let dearest = quote.market.highest_base_fee.saturating_add(going - quote.market.base());
+                dearest.saturating_add(dearest / 8)
+            }
             Purpose::Call if order.saves > 0 && order.due_ms.is_some() => 1,
             _ => quote.market.base().max(1),
         };
@@ -193,7 +245,17 @@ impl Outbox {
     /// To be called at each new head. Returns the nonces to send again: all that are in no block, a reorg's victims
     /// included.
     pub(crate) fn next_round(&mut self, quote: &Quote) -> Vec<u64> {
-        let last = self.unmined().filter(|(_, sent)| !sent.is_dormant).map(|(&nonce, _)| nonce).next_back();
+        self.copy_claims(quote);
+        // A copy far ahead leaves no gap to fill.
+        let near = self.mined_nonce..self.mined_nonce.saturating_add(MOST_FILLERS as u64);
+        let is_in_line = |nonce: u64| {
+            nonce < self.free_from(self.mined_nonce) || (near.contains(&nonce) && self.counts.len() < 2)
+        };
+        let last = self
+            .unmined()
+            .filter(|&(&nonce, sent)| !sent.is_dormant && is_in_line(nonce))
+            .map(|(&nonce, _)| nonce)
+            .next_back();
         let (filler, now) = (self.filler(), (quote.height, quote.time_ms));
         // A reorg took a transaction that is forgotten, and no later one can be mined past the gap.
         let gaps = (self.mined_nonce..last.unwrap_or(0)).filter(|nonce| !self.by_nonce.contains_key(nonce));
@@ -209,7 +271,8 @@ impl Outbox {
                 || (is_needed_later
                     && sent.rounds > 1
                     && matches!(sent.order.purpose, Purpose::Payment(Some(_))));
-            if is_late || is_in_the_way || sent.order.value() > quote.balance {
+            sent.node_ceiling = sent.node_ceiling.filter(|_| sent.rounds % 8 != 7);
+            if is_late || is_in_the_way || (nonce >= self.mined_nonce && sent.order.value() > quote.balance) {
                 sent.abandon(filler.clone(), quote.time_ms);
                 let wanted = quote.market.offer(quote.market.tip.min(sent.bid.producers_part()), u128::MAX);
                 let next = sent.bid.replacement(wanted, u128::MAX).filter(|_| sent.pooled.is_some());
@@ -228,7 +291,10 @@ impl Outbox {
     /// The coin that is not for this order's gas.
     fn spoken_for(&self, order: &Order) -> u128 {
         let sum = |of: fn(&Order) -> u128| {
-            self.unmined().map(|(_, sent)| of(&sent.order)).fold(0, u128::saturating_add)
+            self.by_nonce
+                .range(self.mined_nonce..)
+                .map(|(_, sent)| of(&sent.order))
+                .fold(0, u128::saturating_add)
         };
         // What is set aside may be the very coins that other transactions carry.
         let others = sum(Order::value).saturating_sub(order.value()).max(order.set_aside);
@@ -247,7 +313,7 @@ impl Outbox {
             unmined.map(|(&nonce, sent)| (nonce, quote.balance.saturating_sub(self.spoken_for(&sent.order)))),
         );
 
-        let (mut later_tip, mut later_most, mut later_free) = (0, 0, 0);
+        let (mut later_tip, mut later_most, mut later_free, mut later_fee) = (0, 0, 0, 0);
         for (nonce, free) in free {
             let Some(sent) = self.by_nonce.get_mut(&nonce).filter(|_| is_due(nonce)) else { continue };
             // Nodes refuse a bid that the account could not pay in full.
@@ -258,8 +324,11 @@ impl Outbox {
             (later_tip, later_most, later_free) =
                 (sent.tip.max(later_tip), worth.max(later_most), free.max(later_free));
 
-            let most =
-                if matches!(sent.order.purpose, Purpose::Payment(Some(_))) { worth } else { later_most };
+            // A large transaction in front of a small claim gets no more than that claim's whole fee.
+            let gas = u128::from(sent.order.gas.expected.max(1));
+            later_fee = worth.saturating_mul(gas).max(later_fee);
+            let is_limited = matches!(sent.order.purpose, Purpose::Payment(Some(_)));
+            let most = if is_limited { worth } else { later_most.min(later_fee / gas) };
             let rate = market.base().saturating_add(later_tip).min(most);
             let has_room = later_free / ample_gas >= rate.max(sent.bid.max).saturating_add(rate / 2);
             let (gas_limit, all_gas) =
@@ -301,9 +370,14 @@ impl Outbox {
 
     /// Notes that every pool has refused a transaction, in these words.
     pub(crate) fn note_refused(&mut self, nonce: u64, words: &str, quote: &Quote) -> Refused {
-        let (Some(sent), Some(rejection)) = (self.by_nonce.get_mut(&nonce), PoolRejection::of(words)) else {
-            return Refused::ForGood;
-        };
+        let Some(sent) = self.by_nonce.get_mut(&nonce) else { return Refused::ForGood };
+        // On Arbitrum the gas includes the price of data, which can jump after the limit was chosen.
+        if node_errors::is_short_of_gas(words) && sent.gas_limit < MOST_GAS {
+            sent.gas_limit = sent.gas_limit.saturating_mul(2).min(MOST_GAS);
+            sent.order.gas = Gas { limit: sent.gas_limit, least: sent.gas_limit, ..sent.order.gas };
+            return Refused::Again;
+        }
+        let Some(rejection) = PoolRejection::of(words) else { return Refused::ForGood };
         let is_too_low = matches!(rejection, PoolRejection::Outbid | PoolRejection::TooCheap);
         if is_too_low {
             sent.round_began_ms.get_or_insert(quote.time_ms);

@@ -125,9 +125,49 @@ fn a_rollups_fee_for_data_comes_out_of_what_gas_may_take() {
 fn no_endpoints_count_moves_the_nonce_past_what_was_sent_unless_all_agree() {
     let mut outbox = outbox();
     outbox.note_mined(&[3, 5], (0, 0));
-    assert_eq!(outbox.admit(vec![claim(ETHER, 60)], &quote(0, 2), false).unwrap(), [5]);
+    assert_eq!(outbox.admit(vec![claim(0, 60)], &quote(0, 2), false).unwrap(), [5]);
     for (counts, mined_nonce) in [([5, 900], 5), ([0, 6], 6), ([5, 6], 6), ([8, 2], 8), ([4, 4], 4)] {
         outbox.note_mined(&counts, (1, 0));
         assert_eq!(outbox.mined_nonce, mined_nonce, "{counts:?}");
     }
+}
+
+#[test]
+fn a_claim_is_pursued_under_the_true_nonce_whichever_endpoint_tells_it() {
+    for (confirmed_nonce, counts) in [(None, [5, 1000]), (None, [0, 5]), (Some(5), [5, 9])] {
+        let mut outbox = Outbox { confirmed_nonce, ..outbox() };
+        outbox.note_mined(&counts, (0, 0));
+        outbox.admit(vec![claim(ETHER, 60)], &quote(0, 2), false).unwrap();
+        for round in 1..9 {
+            outbox.note_mined(&counts, (round, round * ROUND_MS));
+            assert_eq!(outbox.next_round(&quote(round, 2)), counts);
+        }
+    }
+}
+
+#[test]
+fn a_claim_that_one_endpoint_calls_mined_is_still_raised() {
+    let mut outbox = outbox();
+    outbox.admit(vec![claim(ETHER, 60)], &quote(0, 2), false).unwrap();
+    (1..9).for_each(|round| outbox.note_mined(&[0, 1], (round, round * ROUND_MS)));
+    assert!(bids(&mut outbox, [quote(9, 300)].into_iter())[0].max > 300 * GWEI);
+}
+
+#[test]
+fn a_secret_is_kept_back_unless_the_dearest_base_fee_can_be_paid() {
+    let market = Market { highest_base_fee: 20_000 * GWEI, ..quote(0, 2).market };
+    assert!(outbox().admit(vec![claim(ETHER, 60)], &Quote { market, ..quote(0, 2) }, true).is_err());
+}
+
+#[test]
+fn a_pending_claim_gets_money_that_is_freed_and_gas_that_a_node_asks_for() {
+    let mut outbox = outbox();
+    outbox
+        .admit(vec![Order { set_aside: 10 * ETHER - ETHER / 1000, ..claim(ETHER, 60) }], &quote(0, 2), false)
+        .unwrap();
+    assert!(outbox.pursues(|_| true, (ETHER, 0)));
+    assert!(bids(&mut outbox, [quote(1, 300)].into_iter())[0].max > 300 * GWEI);
+    let before = outbox.by_nonce[&0].gas_limit;
+    assert_eq!(outbox.note_refused(0, "intrinsic gas too low", &quote(1, 300)), Refused::Again);
+    assert_eq!(outbox.by_nonce[&0].gas_limit, 2 * before);
 }

@@ -48,7 +48,7 @@ async fn an_agent_that_loses_its_data_in_a_ring_carries_the_hashkey_on() {
     }
     trio.start(BOB).await;
     let has_claimed = async || {
-        trio.tick(1, 2).await;
+        trio.mine(2).await;
         tokio::time::sleep(std::time::Duration::from_millis(200)).await;
         (trio.gains(BOB).await == [100, -200, 0, 0]).then_some(())
     };

@@ -138,7 +138,10 @@ impl Pair {
         let mint = mintCall { owner: apricot.wallets[ALICE].address(), amount: U256::from(TOKENS) };
         apricot.network.transact(Message::call(token, &mint)).await.unwrap();
         apricot.config.tokens.insert("TOK".into(), token);
-        pair.deal_file = pair.deal_file.replace("asset = \"APR\"", "asset = \"TOK\"\nvalue = 100");
+        pair.deal_file = pair
+            .deal_file
+            .replace("asset = \"APR\"", "asset = \"TOK\"")
+            .replace("[price]", "[price]\nTOK = 1");
         for party in [ALICE, BOB] {
             pair.replace(party).await;
         }
@@ -167,13 +170,12 @@ impl Pair {
         self.warm_up().await;
     }
 
-    /// Backs a party's agent up, deletes its keystores and their passwords, and runs it from the backup.
+    /// Backs a party's agent up, deletes its keystores, and runs it from the backup.
     pub(crate) async fn restore(&mut self, party: usize) {
         self.command(party, &format!("backup {}", self.sandbox.path("backup").display())).await;
         self.kill(party).await;
-        for Chain { network, config, .. } in &self.chains {
+        for Chain { network, .. } in &self.chains {
             std::fs::remove_file(network.keystore(NAMES[party])).unwrap();
-            std::fs::remove_file(&config.password_file).unwrap();
         }
         self.agents[party] = Agent::run(&self.sandbox, NAMES[party], "backup/agent.toml").await;
         self.warm_up().await;

@@ -190,7 +190,7 @@ impl Trio {
         self.sync().await;
     }
 
-    async fn mine(&self, seconds: u64) {
+    pub(crate) async fn mine(&self, seconds: u64) {
         // An agent's answer to one chain's block must not slip into another's.
         let waiting = Vec::from_iter(self.networks.iter().map(|network| network.node.pool().unwrap().len()));
         for (Network { node, .. }, waiting) in self.networks.iter().zip(waiting) {

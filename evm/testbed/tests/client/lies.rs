@@ -57,6 +57,14 @@ fn faults() -> Vec<(&'static str, Service)> {
             }),
         ),
         (
+            "says that the account is empty",
+            lying(|method, _, result| {
+                if method == "eth_getBalance" {
+                    *result = json!("0x0")
+                }
+            }),
+        ),
+        (
             "tells of dear gas",
             lying(|method, _, result| match method {
                 "eth_maxPriorityFeePerGas" | "eth_estimateGas" => add(result, 10_u128.pow(12)),
