@@ -8,7 +8,7 @@ use std::{
     sync::Once,
 };
 
-use tracing::{Event, Metadata, Subscriber, field::Field, span};
+use tracing::{Event, Metadata, Subscriber, field::Field, span, subscriber::Interest};
 
 #[derive(Default)]
 pub struct Story {
@@ -36,6 +36,8 @@ fn with(work: impl FnOnce(&mut Story)) {
 pub fn record<T>(keeps_lines: bool, play: impl FnOnce() -> T) -> (T, Story) {
     static HOOK: Once = Once::new();
     HOOK.call_once(|| {
+        // With one for each thread, a thread that has none could switch a log line off for all.
+        tracing::subscriber::set_global_default(Logs).unwrap();
         let usual = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| match STORY.with_borrow(Option::is_some) {
             // The agent catches the database's panics, and takes them for damage.
@@ -45,7 +47,7 @@ pub fn record<T>(keeps_lines: bool, play: impl FnOnce() -> T) -> (T, Story) {
         }));
     });
     STORY.set(Some(Story { lines: keeps_lines.then(Vec::new), ..Story::default() }));
-    let result = if keeps_lines { tracing::subscriber::with_default(Logs, play) } else { play() };
+    let result = play();
     (result, STORY.take().unwrap())
 }
 
@@ -81,8 +83,13 @@ pub fn note_request(body: &[u8]) {
 struct Logs;
 
 impl Subscriber for Logs {
-    fn enabled(&self, metadata: &Metadata<'_>) -> bool {
-        metadata.is_event() && metadata.target().starts_with("earnest")
+    fn register_callsite(&self, metadata: &'static Metadata<'static>) -> Interest {
+        let is_own = metadata.is_event() && metadata.target().starts_with("earnest");
+        if is_own { Interest::sometimes() } else { Interest::never() }
+    }
+
+    fn enabled(&self, _: &Metadata<'_>) -> bool {
+        STORY.with_borrow(|story| story.as_ref().is_some_and(|story| story.lines.is_some()))
     }
 
     fn event(&self, event: &Event<'_>) {
