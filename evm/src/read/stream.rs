@@ -33,6 +33,8 @@ struct Poller {
     sender: Arc<Sender>,
     pace: Pace,
     watched: watch::Receiver<Watched>,
+    /// Pollers wait for a change in turn. A `watch` wakes its receivers in a random order, which no seed could repeat.
+    turn: Arc<tokio::sync::Mutex<()>>,
     /// The head of its last whole view, unless that is to be made again.
     seen: Option<Header>,
     /// The confirmed height of that view. A server behind a balancer may be further back.
@@ -94,9 +96,14 @@ impl Poller {
         let is_settled = self.is_failing || (self.views > 1 && self.seen.is_some());
         let is_idle = is_settled && self.sender.is_idle() && self.watched.borrow().is_empty();
         let pause = if is_idle { self.pace.idle_poll() } else { self.pace.live_poll };
+        let changed = async {
+            let has_changed = self.watched.has_changed().unwrap_or(false);
+            let _turn = if has_changed { None } else { Some(self.turn.lock().await) };
+            self.watched.changed().await
+        };
         tokio::select! {
             biased;
-            Ok(()) = self.watched.changed() => self.seen = None,
+            Ok(()) = changed => self.seen = None,
             () = tokio::time::sleep(pause.saturating_sub(polled.elapsed())) => {}
         }
     }
@@ -131,12 +138,14 @@ impl Updates {
         watched: watch::Receiver<Watched>,
         relied: Arc<Mutex<Relied>>,
     ) -> Self {
+        let turn = Arc::new(tokio::sync::Mutex::new(()));
         let poll = |reader: &Reader| {
             let poller = Poller {
                 reader: reader.clone(),
                 sender: sender.clone(),
                 pace,
                 watched: watched.clone(),
+                turn: turn.clone(),
                 seen: None,
                 through: 0,
                 views: 0,
