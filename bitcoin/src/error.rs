@@ -7,7 +7,6 @@ use earnest_service::ServiceError;
 
 /// A fault in the settings, the wallet, the terms or the node.
 #[derive(Debug, thiserror::Error)]
-#[non_exhaustive]
 #[allow(missing_docs, reason = "each message documents its variant and fields")]
 pub enum Error {
     #[error("{0}")]

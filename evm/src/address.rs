@@ -8,7 +8,6 @@ use serde::{Deserialize, Deserializer};
 
 /// Why a text is no address.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[non_exhaustive]
 pub enum AddressError {
     /// It is not 20 bytes in hexadecimal.
     #[error("an address is 0x and 40 hexadecimal digits")]

@@ -134,7 +134,6 @@ impl Run {
             contacts: others.map(contact).collect(),
             start_in_ms: if deal.conduct == Conduct::ShortDelta { HOUR } else { 0 },
             play: self.play_of(deal, deal.proposer),
-            ..Default::default()
         };
         let proposed = self
             .ask(deal.parties[deal.proposer], |mut port| async move { port.agent.propose(request).await });
