@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use earnest_core::{
-    Action, Amount, Call, Clock, ContractId, DealError, Decimal, Deviation, History, Party, Player, Proof,
-    Rejection, Rules, Set, Sight, Stamp, View, report::Report,
+    Action, Amount, Call, Clock, ContractId, ContractView, DealError, Decimal, Deviation, History, Party,
+    Player, Proof, Rejection, Rules, Set, Stamp, View, report::Report,
 };
 
 use crate::disclosures::Disclosures;
@@ -142,9 +142,14 @@ impl Stage<'_> {
             let next = self.next_block_ms(contract);
             let (step, after) =
                 (clock.step_at(next), next.saturating_add(self.rehearsal.interval_ms(contract)));
-            Sight { state, closed: step - 1, reach: Some(step), closing: clock.step_at(after) > step }
+            ContractView {
+                state,
+                closed: step - 1,
+                lands_by: Some(step),
+                closing: clock.step_at(after) > step,
+            }
         };
-        let sights: Vec<Sight<'_>> = self.history.states().iter().enumerate().map(sight).collect();
+        let sights: Vec<ContractView<'_>> = self.history.states().iter().enumerate().map(sight).collect();
         let is_open = |&contract: &ContractId| {
             !rules.is_finished(contract, sights[contract].state, sights[contract].closed)
         };

@@ -1,13 +1,13 @@
 //! What compliant parties want on states that are given outright, with no clock and no delay.
 
-use earnest_core::{Action, ContractId, Disclosed, Duty, Party, Set, Sight, State, Step, View};
+use earnest_core::{Action, ContractId, ContractView, Disclosed, Duty, Party, Set, State, Step, View};
 
 use crate::{Landing, Rehearsal};
 
 /// What a party wants during a step, when it sees these states and its calls land within the step.
 pub(crate) fn wanted(deal: &Rehearsal, me: Party, states: &[State], step: Step) -> Vec<Duty> {
-    let sight = |state| Sight { state, closed: step - 1, reach: Some(step), closing: false };
-    let sights: Vec<Sight<'_>> = states.iter().map(sight).collect();
+    let sight = |state| ContractView { state, closed: step - 1, lands_by: Some(step), closing: false };
+    let sights: Vec<ContractView<'_>> = states.iter().map(sight).collect();
     let (disclosed, overheard) = (Disclosed::default(), Set::default());
     deal.rules.wanted(&View { me, sights: &sights, disclosed, overheard, bid: deal.bid(me) })
 }

@@ -54,4 +54,4 @@ pub use play::deviation::{Deviation, DeviationError};
 pub use play::player::{Memory, Move, Player};
 pub use play::step_name::StepName;
 pub use play::strategy::Duty;
-pub use play::view::{Disclosed, Sight, View};
+pub use play::view::{ContractView, Disclosed, View};

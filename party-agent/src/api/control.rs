@@ -16,7 +16,7 @@ use crate::{
     driver::peers::Peers,
     engine::health,
     engine::{
-        chains::{ChainState, Slot},
+        chains::{ChainIndex, ChainState},
         fees::total,
         messages::{self, Payment, Proposal, Reply},
     },
@@ -39,23 +39,23 @@ pub(crate) struct Control {
 }
 
 fn status(machine: &Machine) -> api::GetStatusResponse {
-    let book = &machine.book;
-    let chain_status = |(slot, chain): (Slot, &ChainState)| api::ChainStatus {
+    let agent = &machine.agent;
+    let chain_status = |(chain_index, chain): (ChainIndex, &ChainState)| api::ChainStatus {
         name: chain.name.clone(),
         id: chain.info.as_ref().map(|info| hex::encode(&info.id)).unwrap_or_default(),
         account: chain.info.as_ref().map(|info| hex::encode(&info.account)).unwrap_or_default(),
         height: chain.head.map_or(0, |head| head.height),
         time_ms: chain.head.map_or(0, |head| head.tip_ms),
-        problem: health::chain_fault(book, slot).or_else(|| chain.problem(0)).unwrap_or_default(),
+        problem: health::chain_fault(agent, chain_index).or_else(|| chain.problem(0)).unwrap_or_default(),
     };
-    let refusal = book.check_capacity().err().map(|refusal| refusal.to_string());
+    let refusal = agent.check_capacity().err().map(|refusal| refusal.to_string());
     api::GetStatusResponse {
-        name: book.config.name.clone(),
-        key: hex::encode(book.identity.public_key()),
+        name: agent.config.name.clone(),
+        key: hex::encode(agent.identity.public_key()),
         problem: refusal.or_else(|| machine.faults().into_iter().next()).unwrap_or_default(),
-        live_deals: (book.deals.len() + book.strays) as u32,
-        missed_deadlines: book.missed_deadlines,
-        chains: book.chains.slots().zip(book.chains.iter()).map(chain_status).collect(),
+        live_deals: (agent.deals.len() + agent.strays) as u32,
+        missed_deadlines: agent.missed_deadlines,
+        chains: agent.chains.indexes().zip(agent.chains.iter()).map(chain_status).collect(),
     }
 }
 
@@ -66,11 +66,11 @@ impl Control {
 
     async fn balances_on(
         &self,
-        slot: Slot,
+        chain_index: ChainIndex,
     ) -> Result<(Vec<api::Balance>, Vec<api::UnconfirmedPayment>), String> {
-        let ((name, chain), handle) = (&self.chains[slot.0], &self.lookup.handle);
+        let ((name, chain), handle) = (&self.chains[chain_index.0], &self.lookup.handle);
         let failed = |why: &dyn ToString| format!("{name}: {}", why.to_string());
-        let known = move |machine: &Machine| machine.book.chains[slot].connected().cloned();
+        let known = move |machine: &Machine| machine.agent.chains[chain_index].connected().cloned();
         let info = handle.read(known).await.map_err(|why| failed(&why))?.map_err(|why| failed(&why))?;
         let amounts = chain.balances(&info.account).await.map_err(|why| failed(&why))?;
         let payments = chain.payments().await.map_err(|why| failed(&why))?.into_iter();
@@ -88,7 +88,7 @@ impl Control {
             });
         let payments = payments.collect();
         let with_reservations = move |machine: &Machine| {
-            let chain = &machine.book.chains[slot];
+            let chain = &machine.agent.chains[chain_index];
             let balances = info.known.assets.iter().zip(amounts).map(|(asset, balance)| api::Balance {
                 chain: chain.name.clone(),
                 asset: asset.symbol.clone(),
@@ -117,7 +117,7 @@ impl AgentService for Control {
     async fn get_balances(&self, _: Request<api::GetBalancesRequest>) -> Answer<api::GetBalancesResponse> {
         self.ask(messages::Request::CatchUp).await?;
         let mut response = api::GetBalancesResponse::default();
-        for found in join_all((0..self.chains.len()).map(|place| self.balances_on(Slot(place)))).await {
+        for found in join_all((0..self.chains.len()).map(|place| self.balances_on(ChainIndex(place)))).await {
             found.map_or_else(
                 |problem| response.problems.push(problem),
                 |(balances, payments)| {
@@ -131,7 +131,7 @@ impl AgentService for Control {
 
     async fn draw(&self, request: Request<api::DrawRequest>) -> Answer<api::DrawResponse> {
         let api::DrawRequest { chain, asset, amount } = request.into_inner();
-        let (Payment { slot, asset: known, amount: units }, info) =
+        let (Payment { chain_index, asset: known, amount: units }, info) =
             payment::read(&self.lookup.handle, &chain, &asset, &amount).await?;
         let units = units.ok_or_else(|| Refusal::bad("say how much to draw"))?;
         let no_faucet = || {
@@ -139,7 +139,7 @@ impl AgentService for Control {
                 "{chain} has no faucet; pay the address that `earnest address {chain}` prints"
             ))
         };
-        self.chains[slot.0]
+        self.chains[chain_index.0]
             .1
             .development()
             .ok_or_else(no_faucet)?

@@ -10,8 +10,8 @@ use redb::ReadTransaction;
 use crate::{
     driver::handle::Handle,
     engine::{
+        live_deal::LiveDeal,
         messages::{Reply, Request},
-        trade::Trade,
     },
     machine::Machine,
     refusal::Refusal,
@@ -65,7 +65,7 @@ impl Lookup {
         before: Option<RecordKey>,
         limit: usize,
         wanted: impl Fn(&RecordKey) -> bool + Send + 'static,
-    ) -> Result<Vec<(RecordKey, Option<Trade>)>, Refusal> {
+    ) -> Result<Vec<(RecordKey, Option<LiveDeal>)>, Refusal> {
         let own_key = self.own_key;
         self.read_disk(move |read| {
             Ok(record::decode_all(&tables::ended(read, before, limit, wanted)?, &own_key))
@@ -86,8 +86,8 @@ impl Lookup {
             return Err(Refusal::bad("give a deal's id, or at least its first 4 hex digits"));
         };
         let matches = move |id: &DealId| (first..=last).contains(id);
-        let in_memory = move |Machine { book, .. }: &Machine| -> Vec<DealId> {
-            book.deals.keys().copied().chain(book.damaged.iter().map(id_in)).filter(matches).collect()
+        let in_memory = move |Machine { agent, .. }: &Machine| -> Vec<DealId> {
+            agent.deals.keys().copied().chain(agent.damaged.iter().map(id_in)).filter(matches).collect()
         };
         let mut found = self.handle.read(in_memory).await?;
         match self.ended(None, 2, move |key| matches(&id_in(key))).await {
@@ -107,16 +107,16 @@ impl Lookup {
 
     /// One deal. One that has ended is linked to no chain.
     pub(crate) async fn find(&self, id: DealId) -> Result<Found, Refusal> {
-        let in_memory = move |Machine { book, .. }: &Machine| match book.deal(id) {
-            Ok(deal) => Some(Ok(Snapshot::of(book, deal.clone()))),
-            Err(_) => book.damaged.iter().find(|key| id_in(key) == id).map(damaged),
+        let in_memory = move |Machine { agent, .. }: &Machine| match agent.deal(id) {
+            Ok(deal) => Some(Ok(Snapshot::of(agent, deal.clone()))),
+            Err(_) => agent.damaged.iter().find(|key| id_in(key) == id).map(damaged),
         };
         if let Some(found) = self.handle.read(in_memory).await? {
             return Ok(found);
         }
         match self.ended(None, 1, move |key| id_in(key) == id).await?.pop() {
             Some((_, Some(deal))) => {
-                self.handle.read(move |machine| Ok(Snapshot::of(&machine.book, deal))).await
+                self.handle.read(move |machine| Ok(Snapshot::of(&machine.agent, deal))).await
             }
             Some((key, None)) => Ok(damaged(&key)),
             None => Err(Refusal::no_deal(id)),
@@ -168,17 +168,17 @@ impl Lookup {
             token.transpose().map_err(|_| Refusal::bad("the page token is malformed"))?;
         let (live_only, is_wanted) =
             (request.live_only, move |key: &RecordKey| before.is_none_or(|before| *key < before));
-        let in_memory = move |Machine { book, .. }: &Machine| -> Vec<(RecordKey, Found)> {
-            let live = book.deals.values().filter(|deal| !live_only || !deal.phase.is_final());
+        let in_memory = move |Machine { agent, .. }: &Machine| -> Vec<(RecordKey, Found)> {
+            let live = agent.deals.values().filter(|deal| !live_only || !deal.phase.is_final());
             let mut live: Vec<_> =
                 live.map(|deal| (key_of(&deal.agreement), deal)).filter(|(key, _)| is_wanted(key)).collect();
             if live.len() > size + 1 {
                 live.select_nth_unstable_by_key(size, |(key, _)| Reverse(*key));
                 live.truncate(size + 1);
             }
-            let flagged = book.damaged.iter().filter(|key| is_wanted(key)).map(|key| (*key, damaged(key)));
+            let flagged = agent.damaged.iter().filter(|key| is_wanted(key)).map(|key| (*key, damaged(key)));
             live.into_iter()
-                .map(|(key, deal)| (key, Ok(Snapshot::of(book, Trade::clone(deal)))))
+                .map(|(key, deal)| (key, Ok(Snapshot::of(agent, LiveDeal::clone(deal)))))
                 .chain(flagged)
                 .collect()
         };
@@ -186,9 +186,9 @@ impl Lookup {
         let mut page = self.handle.read(in_memory).await?;
         if !live_only {
             let ended = self.ended(before, size + 1, |_| true).await?;
-            let of_all = move |Machine { book, .. }: &Machine| -> Vec<_> {
-                let found = |key, deal: Option<Trade>| {
-                    deal.map_or_else(|| damaged(&key), |deal| Ok(Snapshot::of(book, deal)))
+            let of_all = move |Machine { agent, .. }: &Machine| -> Vec<_> {
+                let found = |key, deal: Option<LiveDeal>| {
+                    deal.map_or_else(|| damaged(&key), |deal| Ok(Snapshot::of(agent, deal)))
                 };
                 ended.into_iter().map(|(key, deal)| (key, found(key, deal))).collect()
             };

@@ -10,7 +10,7 @@ use tokio::sync::{Mutex, oneshot};
 use crate::{
     driver::handle::Handle,
     engine::{
-        chains::Slot,
+        chains::ChainIndex,
         messages::{Payment, Reply, Request},
     },
     machine::Machine,
@@ -33,12 +33,12 @@ struct Order {
 }
 
 /// The chain of this name, if it can be used.
-async fn usable_chain(handle: &Handle, chain: &str) -> Result<(Slot, ChainInfo), Refusal> {
+async fn usable_chain(handle: &Handle, chain: &str) -> Result<(ChainIndex, ChainInfo), Refusal> {
     handle.ask(Request::WarmUp).await?;
     let name = chain.to_owned();
-    let usable = move |Machine { book, .. }: &Machine| {
-        let slot = book.chains.named(&name)?;
-        book.chains[slot].usable(0).map(|info| (slot, info.clone()))
+    let usable = move |Machine { agent, .. }: &Machine| {
+        let chain_index = agent.chains.named(&name)?;
+        agent.chains[chain_index].usable(0).map(|info| (chain_index, info.clone()))
     };
     handle.read(usable).await?
 }
@@ -50,7 +50,7 @@ pub(crate) async fn read(
     asset: &str,
     amount: &str,
 ) -> Result<(Payment, ChainInfo), Refusal> {
-    let (slot, info) = usable_chain(handle, chain).await?;
+    let (chain_index, info) = usable_chain(handle, chain).await?;
     let symbols =
         || info.known.assets.iter().map(|known| known.symbol.as_str()).collect::<Vec<_>>().join(", ");
     let known = info.known.assets.iter().find(|known| fold_name(&known.symbol) == fold_name(asset));
@@ -60,7 +60,7 @@ pub(crate) async fn read(
     let units =
         Some(amount).filter(|amount| !amount.trim().eq_ignore_ascii_case("all")).map(units).transpose();
     let units = units.map_err(|error| Refusal::bad(format!("the amount {amount:?} {error}")))?;
-    Ok((Payment { slot, asset: known.clone(), amount: units }, info))
+    Ok((Payment { chain_index, asset: known.clone(), amount: units }, info))
 }
 
 pub(crate) async fn send(
@@ -73,8 +73,8 @@ pub(crate) async fn send(
     if payment.amount == Some(Amount::ZERO) {
         return Err(Refusal::bad("the amount is zero"));
     }
-    let (name, client) = chains[payment.slot.0].clone();
-    let peers = handle.read(|machine| machine.book.config.peers.clone()).await?;
+    let (name, client) = chains[payment.chain_index.0].clone();
+    let peers = handle.read(|machine| machine.agent.config.peers.clone()).await?;
     let peers = || peers.iter().filter(|_| info.accounts_are_keys);
     let account = match peers().find(|(name, _)| fold_name(name) == fold_name(&request.to)) {
         Some((_, peer)) => peer.key.to_vec(),
@@ -102,8 +102,12 @@ pub(crate) async fn send(
     // As a task, so that a caller that hangs up cannot leave the money set aside.
     let (caller, _stays) = oneshot::channel();
     let order = Order { payment, account, is_dry_run: request.dry_run, again: request.again, caller };
-    let paying =
-        pay(handle.clone(), (name.clone(), client.clone()), turns[order.payment.slot.0].clone(), order);
+    let paying = pay(
+        handle.clone(),
+        (name.clone(), client.clone()),
+        turns[order.payment.chain_index.0].clone(),
+        order,
+    );
     let (amount, sent) = tokio::spawn(paying).await.map_err(|_| Refusal::MayHavePaid)??;
     let Some(mut sent) = sent else { return Ok(api::SendResponse { holding: holding(amount), ..response }) };
     let following = async {

@@ -84,18 +84,18 @@ impl PeerService for PeerPort {
         &self,
         request: Request<wire::GetChallengeRequest>,
     ) -> Answer<wire::GetChallengeResponse> {
-        self.answer(request, |own, asked| handshake::challenge(&own.book, own.inbox.challenge, asked)).await
+        self.answer(request, |own, asked| handshake::challenge(&own.agent, own.inbox.challenge, asked)).await
     }
 
     async fn identify(&self, request: Request<wire::IdentifyRequest>) -> Answer<wire::IdentifyResponse> {
-        self.answer(request, |own, asked| handshake::identify(&own.book, own.inbox.challenge, asked)).await
+        self.answer(request, |own, asked| handshake::identify(&own.agent, own.inbox.challenge, asked)).await
     }
 
     async fn get_hashlocks(
         &self,
         request: Request<wire::GetHashlocksRequest>,
     ) -> Answer<wire::GetHashlocksResponse> {
-        self.answer(request, |own, asked| handshake::hashlocks(&own.book, asked)).await
+        self.answer(request, |own, asked| handshake::hashlocks(&own.agent, asked)).await
     }
 
     async fn offer(&self, request: Request<wire::OfferRequest>) -> Answer<wire::OfferResponse> {

@@ -55,8 +55,8 @@ impl Reloader {
         let (config, unapplied) = elsewhere(move || read.read()).await?.map_err(bad)?;
         let checked = config.clone();
         let check = move |machine: &crate::machine::Machine| {
-            checked.check_with(machine.book.chains.iter().map(|chain| &chain.name[..]))?;
-            review::check(&checked, &machine.book.chains)
+            checked.check_with(machine.agent.chains.iter().map(|chain| &chain.name[..]))?;
+            review::check(&checked, &machine.agent.chains)
         };
         self.handle.read(check).await?.map_err(|error| bad(error.to_string()))?;
         let peers = Peers::new(&config);

@@ -71,7 +71,7 @@ async fn read_as_given(
     };
     let look = |machine: &Machine| {
         let (mut known, mut unknown) = (Vec::new(), Vec::new());
-        for chain in machine.book.chains.iter() {
+        for chain in machine.agent.chains.iter() {
             match &chain.info {
                 Some(info) => known.push(info.known.clone()),
                 None => unknown

@@ -15,8 +15,8 @@ use super::{
 use crate::{
     driver::nodes,
     engine::{
+        live_deal::LiveDeal,
         messages::{self, Proposal, Recovered, Reply},
-        trade::Trade,
     },
     machine::Machine,
     offers::{drafting, signing::parse_bid},
@@ -58,8 +58,8 @@ impl TraderService for Trader {
         let (rules, warnings) =
             source::read(handle, &source::soft_names(&self.chains), request.source.take()).await?;
         let proposal = Proposal { rules, request, random: [0; 32] };
-        let draft = move |Machine { book, .. }: &Machine| {
-            drafting::preview(book, proposal).map(|deal| Snapshot::of(book, deal))
+        let draft = move |Machine { agent, .. }: &Machine| {
+            drafting::preview(agent, proposal).map(|deal| Snapshot::of(agent, deal))
         };
         let snapshot = handle.read(draft).await??;
         let mut statement = elsewhere(move || statement(&snapshot, true)).await?;
@@ -78,11 +78,11 @@ impl TraderService for Trader {
         {
             deal.bid = Some(parse_bid(deal, &bid)?);
         }
-        let of_deal = |deal: &Trade| match deal.phase.is_final() {
+        let of_deal = |deal: &LiveDeal| match deal.phase.is_final() {
             true => deal.references.clone(),
             false => deal
                 .contracts()
-                .flat_map(|(slot, own)| nodes::references(&*self.chains[slot.0].1, &own))
+                .flat_map(|(chain_index, own)| nodes::references(&*self.chains[chain_index.0].1, &own))
                 .collect(),
         };
         let references = found.as_ref().map_or(Vec::new(), |found| of_deal(&found.deal));
@@ -139,18 +139,18 @@ impl TraderService for Trader {
         self.lookup.handle.ask(messages::Request::Drain(!request.get_ref().resume)).await?;
         self.lookup.handle.ask(messages::Request::Diagnose).await?;
         let is_resuming = request.get_ref().resume;
-        let count = move |Machine { book, .. }: &Machine| {
+        let count = move |Machine { agent, .. }: &Machine| {
             if !is_resuming {
-                book.check_recovered()?;
-                (!book.is_surveying).then_some(()).ok_or(Refusal::TooSoon)?;
+                agent.check_recovered()?;
+                (!agent.is_surveying).then_some(()).ok_or(Refusal::TooSoon)?;
             }
             // One that is still offered and being written has the agent's signature on its way out.
             let is_live = |phase, is_writing| {
                 matches!(phase, Phase::Signed | Phase::Active) || (phase == Phase::Offered && is_writing)
             };
             Ok::<_, Refusal>(
-                (book.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count()
-                    + book.strays) as u32,
+                (agent.deals.values().filter(|deal| is_live(deal.phase, deal.writing.is_some())).count()
+                    + agent.strays) as u32,
             )
         };
         Ok(Response::new(api::DrainResponse { live_deals: self.lookup.handle.read(count).await?? }))
@@ -175,13 +175,13 @@ impl TraderService for Trader {
 
     async fn get_address(&self, request: Request<api::GetAddressRequest>) -> Answer<api::GetAddressResponse> {
         self.lookup.handle.ask(messages::Request::CatchUp).await?;
-        let connected = move |Machine { book, .. }: &Machine| {
-            let slot = book.chains.named(&request.get_ref().chain)?;
-            let chain = &book.chains[slot];
-            chain.connected().map(|_| slot).map_err(|why| chain.unavailable(why))
+        let connected = move |Machine { agent, .. }: &Machine| {
+            let chain_index = agent.chains.named(&request.get_ref().chain)?;
+            let chain = &agent.chains[chain_index];
+            chain.connected().map(|_| chain_index).map_err(|why| chain.unavailable(why))
         };
-        let slot = self.lookup.handle.read(connected).await??;
-        let (chain, client) = self.chains[slot.0].clone();
+        let chain_index = self.lookup.handle.read(connected).await??;
+        let (chain, client) = self.chains[chain_index.0].clone();
         let unavailable = |why: earnest_link::ChainError| Refusal::ChainUnavailable {
             chain: chain.clone(),
             why: why.to_string(),

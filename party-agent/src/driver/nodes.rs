@@ -8,20 +8,20 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::crash::{self, CrashPoints};
 use crate::engine::{
-    chains::Slot,
+    chains::ChainIndex,
     messages::{Input, News, Task},
 };
 
 #[derive(Clone)]
 struct Courier {
-    slot: Slot,
+    chain_index: ChainIndex,
     news: UnboundedSender<Input>,
 }
 
 impl Courier {
     fn tell(&self, news: News) {
         // The machine may have stopped.
-        let _ = self.news.send(Input::Chain(self.slot, news));
+        let _ = self.news.send(Input::Chain(self.chain_index, news));
     }
 }
 
@@ -52,12 +52,12 @@ pub(crate) struct Node {
 
 impl Node {
     pub(crate) fn new(
-        slot: Slot,
+        chain_index: ChainIndex,
         chain: Arc<dyn Chain>,
         news: UnboundedSender<Input>,
         crash_points: Arc<CrashPoints>,
     ) -> Self {
-        Self { chain, courier: Courier { slot, news }, follower: None, crash_points }
+        Self { chain, courier: Courier { chain_index, news }, follower: None, crash_points }
     }
 
     fn spawn<F: Future<Output = News> + Send + 'static>(&self, ask: impl FnOnce(Arc<dyn Chain>) -> F) {

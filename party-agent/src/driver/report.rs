@@ -7,7 +7,7 @@ use metrics::{counter, gauge};
 
 use super::handle::Handle;
 use crate::{
-    engine::{book::Book, health, trade::Trade},
+    engine::{health, live_deal::LiveDeal, state::AgentState},
     machine::Machine,
     show::snapshot::time_text,
 };
@@ -18,7 +18,7 @@ const MOST_STAKES: usize = 20;
 const PREMIUMS: [&str; 2] = ["earnest_agent_premiums_lost", "earnest_agent_premiums_won"];
 
 /// Adds a finished deal to the metrics.
-pub(crate) fn count_premiums(deal: &Trade) {
+pub(crate) fn count_premiums(deal: &LiveDeal) {
     let net = deal.premium_net().approximate();
     if net != 0.0 {
         add_premium(PREMIUMS[usize::from(net > 0.0)], net.abs());
@@ -35,7 +35,7 @@ fn add_premium(name: &'static str, units: f64) {
 pub(crate) async fn keep_current(handle: &Handle, health: &Health, shutdown: &CancellationToken) {
     let measure = |machine: &Machine| {
         let faults = machine.faults();
-        set_gauges(&machine.book, faults.len());
+        set_gauges(&machine.agent, faults.len());
         faults.is_empty()
     };
     let (mut period, mut was_healthy) = (Duration::from_millis(10), None);
@@ -49,21 +49,21 @@ pub(crate) async fn keep_current(handle: &Handle, health: &Health, shutdown: &Ca
     }
 }
 
-fn set_gauges(book: &Book, faults: usize) {
+fn set_gauges(agent: &AgentState, faults: usize) {
     gauge!("earnest_agent_healthy").set(u8::from(faults == 0));
-    gauge!("earnest_agent_disk_writable").set(u8::from(book.disk_trouble.is_none()));
-    gauge!("earnest_agent_live_deals").set(book.deals.len() as f64);
-    gauge!("earnest_agent_unplayable_deals").set((book.damaged.len() + book.lacking_chain.len()) as f64);
-    gauge!("earnest_agent_unsent_calls").set(book.unsent as f64);
-    counter!("earnest_agent_missed_deadlines_total").absolute(book.missed_deadlines);
+    gauge!("earnest_agent_disk_writable").set(u8::from(agent.disk_trouble.is_none()));
+    gauge!("earnest_agent_live_deals").set(agent.deals.len() as f64);
+    gauge!("earnest_agent_unplayable_deals").set((agent.damaged.len() + agent.lacking_chain.len()) as f64);
+    gauge!("earnest_agent_unsent_calls").set(agent.unsent as f64);
+    counter!("earnest_agent_missed_deadlines_total").absolute(agent.missed_deadlines);
     PREMIUMS.into_iter().for_each(|total| add_premium(total, 0.0));
     let mut nearest = f64::INFINITY;
-    for slot in book.chains.slots() {
-        let (chain, present_ms) = (&book.chains[slot], health::present_ms(book, slot));
+    for chain_index in agent.chains.indexes() {
+        let (chain, present_ms) = (&agent.chains[chain_index], health::present_ms(agent, chain_index));
         let lag_ms = chain.head.map_or(0, |head| present_ms.saturating_sub(head.tip_ms));
         gauge!("earnest_agent_block_lag_seconds", "chain" => chain.name.clone()).set(lag_ms as f64 / 1e3);
         gauge!("earnest_agent_chain_usable", "chain" => chain.name.clone())
-            .set(u8::from(health::chain_fault(book, slot).is_none()));
+            .set(u8::from(health::chain_fault(agent, chain_index).is_none()));
         if let Some((at_ms, _)) = chain.timers.first() {
             nearest = nearest.min(at_ms.saturating_sub(present_ms) as f64 / 1e3);
         }
@@ -72,11 +72,11 @@ fn set_gauges(book: &Book, faults: usize) {
 }
 
 pub(crate) async fn log_stakes(handle: &Handle) {
-    let Ok((count, stakes)) = handle.read(|machine| health::stakes(&machine.book, MOST_STAKES)).await else {
+    let Ok((count, stakes)) = handle.read(|machine| health::stakes(&machine.agent, MOST_STAKES)).await else {
         return tracing::error!("stopping after a fault in the agent itself; start it again at once");
     };
     let unrecovered =
-        handle.read(|machine| machine.book.strays + machine.book.damaged.len()).await.unwrap_or(0);
+        handle.read(|machine| machine.agent.strays + machine.agent.damaged.len()).await.unwrap_or(0);
     if unrecovered > 0 {
         tracing::error!(
             deals = unrecovered,

@@ -29,7 +29,7 @@ use super::{
 use crate::{
     AgentError,
     engine::{
-        chains::Slot,
+        chains::ChainIndex,
         messages::{Effect, Input, Reply, Ticket},
     },
     machine::{Machine, Setup},
@@ -81,7 +81,7 @@ pub(crate) fn start(
     let Outside { chains, peers, crash_points } = outside;
     let (news, news_inbox) = mpsc::unbounded_channel();
     let (messages, message_inbox) = mpsc::unbounded_channel();
-    let node = |(place, chain)| Node::new(Slot(place), chain, news.clone(), crash_points.clone());
+    let node = |(place, chain)| Node::new(ChainIndex(place), chain, news.clone(), crash_points.clone());
     let phase_changes = broadcast::Sender::new(1024);
     let reader = writer.reader().clone();
     disk::start(writer, inbox, crash_points.clone(), news.clone()).map_err(redb::Error::from)?;
@@ -171,7 +171,7 @@ impl Driver {
             }
             Message::Read(look) => look(self.machine.at(self.now_ms())),
             Message::Watch(id, reply) => {
-                let is_live = self.machine.book.deals.contains_key(&id);
+                let is_live = self.machine.agent.deals.contains_key(&id);
                 let _ = reply.send(is_live.then(|| self.watchers.entry(id).or_default().subscribe()));
             }
             Message::Stop(stopped) => return Some(stopped),
@@ -219,7 +219,7 @@ impl Driver {
                 }
             }
             Effect::Write(change, purpose) => drop(self.disk.send(Job::Write(change, purpose))),
-            Effect::Chain(slot, task) => self.nodes[slot.0].perform(task),
+            Effect::Chain(chain_index, task) => self.nodes[chain_index.0].perform(task),
             Effect::Peer { errand, address, call } => {
                 let (peers, crash_points) = (self.peers.clone(), self.crash_points.clone());
                 self.spawn(async move {
@@ -231,12 +231,12 @@ impl Driver {
             }
             Effect::Prepare(id, contracts) => self.prepare(id, contracts),
             Effect::ReadFees(id, contracts) => {
-                let named = contracts
-                    .iter()
-                    .flat_map(|(slot, contract, _)| references(&*self.nodes[slot.0].chain, contract));
+                let named = contracts.iter().flat_map(|(chain_index, contract, _)| {
+                    references(&*self.nodes[chain_index.0].chain, contract)
+                });
                 let named = named.collect();
-                let read = |(slot, contract, heights): (Slot, Contract, Vec<u64>)| {
-                    let chain = self.nodes[slot.0].chain.clone();
+                let read = |(chain_index, contract, heights): (ChainIndex, Contract, Vec<u64>)| {
+                    let chain = self.nodes[chain_index.0].chain.clone();
                     async move { (contract.id, chain.fees_paid(&contract, &heights).await.ok()) }
                 };
                 let reading = futures::future::join_all(contracts.into_iter().map(read));
@@ -256,16 +256,17 @@ impl Driver {
         }
     }
 
-    fn prepare(&self, id: DealId, contracts: Vec<(Slot, Contract)>) {
-        let with_client =
-            |(slot, contract): (Slot, Contract)| (slot, self.nodes[slot.0].chain.clone(), contract);
+    fn prepare(&self, id: DealId, contracts: Vec<(ChainIndex, Contract)>) {
+        let with_client = |(chain_index, contract): (ChainIndex, Contract)| {
+            (chain_index, self.nodes[chain_index.0].chain.clone(), contract)
+        };
         let contracts: Vec<_> = contracts.into_iter().map(with_client).collect();
         let mut preparing = Box::pin(async move {
             let mut prepared = Vec::new();
-            for (slot, chain, contract) in contracts {
+            for (chain_index, chain, contract) in contracts {
                 match chain.prepare(&contract).await {
                     Ok(preparation) => prepared.push((contract.id, preparation)),
-                    Err(error) => return Input::Prepared(id, Err((slot, error))),
+                    Err(error) => return Input::Prepared(id, Err((chain_index, error))),
                 }
             }
             Input::Prepared(id, Ok(prepared))
@@ -279,13 +280,13 @@ impl Driver {
 
     fn tell_watchers(&mut self, id: DealId) {
         let Some(watchers) = self.watchers.get(&id) else { return };
-        if watchers.send(()).is_err() || !self.machine.book.deals.contains_key(&id) {
+        if watchers.send(()).is_err() || !self.machine.agent.deals.contains_key(&id) {
             self.watchers.remove(&id);
         }
     }
 
     fn announce(&mut self, id: DealId, phase: Phase) {
-        let Ok(deal) = self.machine.book.deal(id) else { return };
+        let Ok(deal) = self.machine.agent.deal(id) else { return };
         if phase == Phase::Finished {
             report::count_premiums(deal);
         }

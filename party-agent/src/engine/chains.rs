@@ -14,13 +14,13 @@ use crate::refusal::Refusal;
 
 /// A chain's place in the agent's configuration, as against its place in a deal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Slot(pub(crate) usize);
+pub(crate) struct ChainIndex(pub(crate) usize);
 
-/// One chain's time, in a deal's steps. The fields are those of [`earnest_core::Sight`].
+/// One chain's time, in a deal's steps. The fields are those of [`earnest_core::ContractView`].
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Timing {
     pub(crate) closed: Step,
-    pub(crate) reach: Option<Step>,
+    pub(crate) lands_by: Option<Step>,
     pub(crate) closing: bool,
 }
 
@@ -185,7 +185,7 @@ impl ChainState {
         let lands_ms = present_ms.saturating_add(self.inclusion_bound_ms());
         Timing {
             closed,
-            reach: self.doubt(present_ms).is_none().then(|| clock.step_at(lands_ms)),
+            lands_by: self.doubt(present_ms).is_none().then(|| clock.step_at(lands_ms)),
             closing: head
                 .next_ms
                 .max(head.tip_ms.saturating_add(self.block_interval_ms()))
@@ -220,47 +220,47 @@ impl ChainState {
     }
 }
 
-/// The agent's chains, by [`Slot`].
+/// The agent's chains, by [`ChainIndex`].
 pub(crate) struct Chains(pub(crate) Vec<ChainState>);
 
 impl Chains {
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> + use<> {
-        (0..self.0.len()).map(Slot)
+    pub(crate) fn indexes(&self) -> impl Iterator<Item = ChainIndex> + use<> {
+        (0..self.0.len()).map(ChainIndex)
     }
 
     pub(crate) fn iter(&self) -> std::slice::Iter<'_, ChainState> {
         self.0.iter()
     }
 
-    pub(crate) fn find(&self, name: &str) -> Option<Slot> {
+    pub(crate) fn find(&self, name: &str) -> Option<ChainIndex> {
         let folded = || {
             let folded = fold_name(name);
             self.iter().position(|chain| fold_name(&chain.name) == folded)
         };
-        self.iter().position(|chain| chain.name == name).or_else(folded).map(Slot)
+        self.iter().position(|chain| chain.name == name).or_else(folded).map(ChainIndex)
     }
 
-    pub(crate) fn named(&self, name: &str) -> Result<Slot, Refusal> {
+    pub(crate) fn named(&self, name: &str) -> Result<ChainIndex, Refusal> {
         self.find(name).ok_or_else(|| Refusal::UnknownChain(name.into()))
     }
 
     /// The time as these chains tell it: the latest of them, since a node can lag but not lead.
-    pub(crate) fn present_ms(&self, slots: impl Iterator<Item = Slot>, now_ms: u64) -> u64 {
-        slots.map(|slot| self[slot].present_ms(now_ms)).max().unwrap_or(0)
+    pub(crate) fn present_ms(&self, chain_indexes: impl Iterator<Item = ChainIndex>, now_ms: u64) -> u64 {
+        chain_indexes.map(|chain_index| self[chain_index].present_ms(now_ms)).max().unwrap_or(0)
     }
 }
 
-impl Index<Slot> for Chains {
+impl Index<ChainIndex> for Chains {
     type Output = ChainState;
 
-    fn index(&self, slot: Slot) -> &ChainState {
-        &self.0[slot.0]
+    fn index(&self, chain_index: ChainIndex) -> &ChainState {
+        &self.0[chain_index.0]
     }
 }
 
-impl IndexMut<Slot> for Chains {
-    fn index_mut(&mut self, slot: Slot) -> &mut ChainState {
-        &mut self.0[slot.0]
+impl IndexMut<ChainIndex> for Chains {
+    fn index_mut(&mut self, chain_index: ChainIndex) -> &mut ChainState {
+        &mut self.0[chain_index.0]
     }
 }
 
@@ -308,20 +308,20 @@ mod tests {
     #[test]
     fn a_chain_is_trusted_only_while_its_blocks_keep_pace() {
         let mut chain = connected();
-        let reach = |chain: &ChainState, now_ms| {
-            chain.timing(Clock { start_ms: 0, delta_ms: 4000 }, chain.present_ms(now_ms)).reach
+        let lands_by = |chain: &ChainState, now_ms| {
+            chain.timing(Clock { start_ms: 0, delta_ms: 4000 }, chain.present_ms(now_ms)).lands_by
         };
 
         chain.advance(head(1), 1000);
-        assert_eq!(reach(&chain, 1000), None, "one head does not show that the node is live");
+        assert_eq!(lands_by(&chain, 1000), None, "one head does not show that the node is live");
         chain.advance(head(2), 2000);
-        assert_eq!((reach(&chain, 2000), reach(&chain, 3000)), (Some(1), Some(2)));
-        assert_eq!(reach(&chain, 6000), None, "it has stalled");
+        assert_eq!((lands_by(&chain, 2000), lands_by(&chain, 3000)), (Some(1), Some(2)));
+        assert_eq!(lands_by(&chain, 6000), None, "it has stalled");
         chain.advance(head(3), 60_000);
-        assert_eq!(reach(&chain, 60_000), None, "it makes blocks again, but old ones");
+        assert_eq!(lands_by(&chain, 60_000), None, "it makes blocks again, but old ones");
         chain.advance(head(61), 61_000);
-        assert_eq!(reach(&chain, 61_000), Some(16));
+        assert_eq!(lands_by(&chain, 61_000), Some(16));
         chain.learn_time(90_000, 61_000);
-        assert_eq!(reach(&chain, 61_000), None, "asked afresh, the node is far ahead of its stream");
+        assert_eq!(lands_by(&chain, 61_000), None, "asked afresh, the node is far ahead of its stream");
     }
 }

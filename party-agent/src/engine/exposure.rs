@@ -8,13 +8,13 @@ use earnest_core::{Amount, Set};
 use ethnum::I256;
 
 use super::{
-    chains::Slot,
-    trade::{Counted, Trade},
+    chains::ChainIndex,
+    live_deal::{Counted, LiveDeal},
 };
 
 /// So much of one asset or coin.
 pub(crate) struct Held {
-    pub(crate) slot: Slot,
+    pub(crate) chain_index: ChainIndex,
     pub(crate) symbol: String,
     pub(crate) decimals: u8,
     /// Wide enough for any number of deals.
@@ -27,14 +27,14 @@ pub(crate) struct Totals(Vec<Held>);
 impl Totals {
     /// The assets and premiums that the agent may have to put into one deal. A lock that has whole coins set aside counts
     /// for all of them.
-    pub(crate) fn of(deal: &Trade, bid: Option<Amount>) -> Self {
+    pub(crate) fn of(deal: &LiveDeal, bid: Option<Amount>) -> Self {
         let (rules, mut totals) = (&deal.agreement.rules, Self::default());
         for (contract, action, amount) in rules.stakes(deal.me, bid) {
             let Some((link, funds)) = deal.link_of(contract).zip(action.funds()) else { continue };
             let (symbol, decimals) = rules.currency(contract, funds);
             let prepared = deal.preparations.iter().find(|(own, _)| *own == contract);
             let amount = prepared.map_or(amount, |(_, own)| own.coins.max(amount));
-            *totals.units_of(link.slot, symbol, decimals) += I256::from(amount.units());
+            *totals.units_of(link.chain_index, symbol, decimals) += I256::from(amount.units());
         }
         totals
     }
@@ -43,13 +43,12 @@ impl Totals {
         self.0.iter()
     }
 
-    fn units_of(&mut self, slot: Slot, symbol: &str, decimals: u8) -> &mut I256 {
-        let place = self
-            .0
-            .iter()
-            .position(|held| (held.slot, &held.symbol[..], held.decimals) == (slot, symbol, decimals));
+    fn units_of(&mut self, chain_index: ChainIndex, symbol: &str, decimals: u8) -> &mut I256 {
+        let place = self.0.iter().position(|held| {
+            (held.chain_index, &held.symbol[..], held.decimals) == (chain_index, symbol, decimals)
+        });
         let place = place.unwrap_or_else(|| {
-            self.0.push(Held { slot, symbol: symbol.into(), decimals, units: I256::ZERO });
+            self.0.push(Held { chain_index, symbol: symbol.into(), decimals, units: I256::ZERO });
             self.0.len() - 1
         });
         &mut self.0[place].units
@@ -58,7 +57,7 @@ impl Totals {
     /// Adds others to these, or with a `sign` of -1 takes them away.
     pub(crate) fn add(&mut self, others: &Self, sign: i128) {
         for held in others.iter() {
-            *self.units_of(held.slot, &held.symbol, held.decimals) += held.units * sign;
+            *self.units_of(held.chain_index, &held.symbol, held.decimals) += held.units * sign;
         }
     }
 }
@@ -80,7 +79,7 @@ impl Exposure {
     }
 
     /// Counts a deal as it now stands. `peers` has those of its other parties that are no strangers.
-    pub(crate) fn count(&mut self, deal: &mut Trade, peers: Set) {
+    pub(crate) fn count(&mut self, deal: &mut LiveDeal, peers: Set) {
         if deal.counted.is_some_and(|counted| (counted.bid, counted.peers) == (deal.bid, peers)) {
             return;
         }
@@ -90,13 +89,13 @@ impl Exposure {
         deal.counted = Some(counted);
     }
 
-    pub(crate) fn release(&mut self, deal: &mut Trade) {
+    pub(crate) fn release(&mut self, deal: &mut LiveDeal) {
         if let Some(counted) = deal.counted.take() {
             self.add(deal, counted, -1);
         }
     }
 
-    fn add(&mut self, deal: &Trade, counted: Counted, sign: i128) {
+    fn add(&mut self, deal: &LiveDeal, counted: Counted, sign: i128) {
         let totals = Totals::of(deal, counted.bid);
         self.all.add(&totals, sign);
         let peers = counted.peers.iter().map(|party| Some(deal.agreement.keys[party]));

@@ -7,9 +7,9 @@ use earnest_link::{
 };
 
 use super::{
-    chains::{Chains, Slot},
+    chains::{ChainIndex, Chains},
     funds,
-    trade::{Reservation, Trade},
+    live_deal::{LiveDeal, Reservation},
 };
 
 /// Terms give no token's price, but a premium is commonly this share of what it covers.
@@ -20,23 +20,23 @@ pub(crate) fn total(amounts: impl IntoIterator<Item = Amount>) -> Amount {
 }
 
 /// How many base units of the coin of a contract's chain make a premium unit.
-fn coin_per_unit(deal: &Trade, contract: ContractId) -> f64 {
+fn coin_per_unit(deal: &LiveDeal, contract: ContractId) -> f64 {
     let rules = &deal.agreement.rules;
     let chain = &rules.deal().chains[rules.sites()[contract].chain];
     chain.coins_per_premium_unit.approximate() * 10f64.powi(chain.decimals.into())
 }
 
 /// So many premium units in the coin of a contract's chain. Only bounds on fees rest on this, so it need not be exact.
-fn in_coin(deal: &Trade, contract: ContractId, units: f64) -> Amount {
+fn in_coin(deal: &LiveDeal, contract: ContractId, units: f64) -> Amount {
     Amount::new((units * coin_per_unit(deal, contract)) as u128).unwrap_or(Amount::MAX)
 }
 
-fn is_coin(deal: &Trade, contract: ContractId) -> bool {
+fn is_coin(deal: &LiveDeal, contract: ContractId) -> bool {
     let rules = &deal.agreement.rules;
     rules.currency(contract, Funds::Asset).0 == rules.currency(contract, Funds::Premium).0
 }
 
-fn own_legs(deal: &Trade) -> impl Iterator<Item = &Leg> {
+fn own_legs(deal: &LiveDeal) -> impl Iterator<Item = &Leg> {
     deal.agreement
         .rules
         .legs()
@@ -46,7 +46,7 @@ fn own_legs(deal: &Trade) -> impl Iterator<Item = &Leg> {
 
 /// What some of a contract's asset is worth. To guess too little for a token could lose it, so it counts as the most
 /// that any of the agent's transfers suggests, and with no premiums to go by as worth any fee.
-pub(crate) fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amount {
+pub(crate) fn worth(deal: &LiveDeal, contract: ContractId, amount: Amount) -> Amount {
     let rules = &deal.agreement.rules;
     if is_coin(deal, contract) {
         return amount;
@@ -63,7 +63,11 @@ pub(crate) fn worth(deal: &Trade, contract: ContractId, amount: Amount) -> Amoun
 }
 
 /// Some of the agent's premiums, in the coin of a contract's chain.
-fn own_premiums(deal: &Trade, contract: ContractId, counts: impl Fn(ContractId, Action) -> bool) -> Amount {
+fn own_premiums(
+    deal: &LiveDeal,
+    contract: ContractId,
+    counts: impl Fn(ContractId, Action) -> bool,
+) -> Amount {
     let stakes = deal.agreement.rules.stakes(deal.me, deal.bid).into_iter();
     let premiums =
         stakes.filter(|&(own, action, _)| action.funds() == Some(Funds::Premium) && counts(own, action));
@@ -75,7 +79,7 @@ fn own_premiums(deal: &Trade, contract: ContractId, counts: impl Fn(ContractId, 
 }
 
 /// What is at stake in a call: the premiums that the agent has put in, or if more, all that the call could pay out.
-pub(crate) fn saves(deal: &Trade, chains: &Chains, contract: ContractId, action: Action) -> Amount {
+pub(crate) fn saves(deal: &LiveDeal, chains: &Chains, contract: ContractId, action: Action) -> Amount {
     let Some(charge) = charges(deal, chains).find(|charge| charge.contract == contract) else {
         return Amount::ZERO;
     };
@@ -97,7 +101,7 @@ pub(crate) fn saves(deal: &Trade, chains: &Chains, contract: ContractId, action:
 
 /// The agent's calls to one contract on a chain that has fees.
 pub(crate) struct Charge {
-    pub(crate) slot: Slot,
+    pub(crate) chain_index: ChainIndex,
     pub(crate) contract: ContractId,
     pub(crate) fees: Fees,
     pub(crate) work: Work,
@@ -113,7 +117,7 @@ impl Charge {
     }
 
     /// What was set aside when the deal was signed, or else what would be now.
-    pub(crate) fn reserve(&self, deal: &Trade) -> Amount {
+    pub(crate) fn reserve(&self, deal: &LiveDeal) -> Amount {
         deal.fee_reserves.get(&self.contract).copied().unwrap_or_else(|| self.fees.reserve(self.work))
     }
 
@@ -122,17 +126,17 @@ impl Charge {
     }
 
     /// What the account must hold for the contract's claim, if anything.
-    fn needed_for_claim(&self, deal: &Trade) -> Option<Amount> {
+    fn needed_for_claim(&self, deal: &LiveDeal) -> Option<Amount> {
         (!self.work.claim_pays_itself && self.claimed(deal).is_some()).then(|| self.claim_with_headroom())
     }
 
     /// All the premiums that the agent puts in, which a lock that fails can cost it.
-    pub(crate) fn premiums_at_stake(&self, deal: &Trade) -> Amount {
+    pub(crate) fn premiums_at_stake(&self, deal: &LiveDeal) -> Amount {
         own_premiums(deal, self.contract, |_, _| true)
     }
 
     /// What the contract's assets are worth, if the agent must take them out in time or lose by it.
-    pub(crate) fn claimed(&self, deal: &Trade) -> Option<Amount> {
+    pub(crate) fn claimed(&self, deal: &LiveDeal) -> Option<Amount> {
         let rules = &deal.agreement.rules;
         let is_raced = rules.is_soft(self.contract) || rules.deal().bidding().is_some();
         let legs =
@@ -141,12 +145,12 @@ impl Charge {
     }
 }
 
-pub(crate) fn charges<'a>(deal: &'a Trade, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
+pub(crate) fn charges<'a>(deal: &'a LiveDeal, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
     deal.agreement.rules.contracts_of(deal.me).iter().filter_map(|&contract| {
-        let slot = deal.link_of(contract)?.slot;
+        let chain_index = deal.link_of(contract)?.chain_index;
         let (fees, work) =
-            (chains[slot].fees()?, chains[slot].rules.work(&deal.agreement, contract, deal.me));
-        Some(Charge { slot, contract, fees, work })
+            (chains[chain_index].fees()?, chains[chain_index].rules.work(&deal.agreement, contract, deal.me));
+        Some(Charge { chain_index, contract, fees, work })
     })
 }
 
@@ -156,20 +160,22 @@ fn kept(reserve: u128) -> u128 {
 }
 
 /// What a deal has reserved for fees on a chain, and what all the others have.
-fn reserves(deal: &Trade, chains: &Chains, slot: Slot) -> (u128, u128) {
-    let own = deal.reservations.iter().filter(|held| held.slot == slot).map(Reservation::for_fees);
+fn reserves(deal: &LiveDeal, chains: &Chains, chain_index: ChainIndex) -> (u128, u128) {
+    let own =
+        deal.reservations.iter().filter(|held| held.chain_index == chain_index).map(Reservation::for_fees);
     let own = own.fold(0, u128::saturating_add);
-    (own, chains[slot].purse.for_fees.saturating_sub(own))
+    (own, chains[chain_index].purse.for_fees.saturating_sub(own))
 }
 
 /// The coin that a call must leave in the account. A lock leaves what every deal needs to take its money out. A claim
 /// saves more than any lock that is still to be made, so it leaves only what other claims need, and keeps its own
 /// share however little there is.
-pub(crate) fn set_aside(deal: &Trade, chains: &Chains, slot: Slot, action: Action) -> Amount {
-    let Some(coin) = chains[slot].coin().filter(|_| chains[slot].fees().is_some()) else {
+pub(crate) fn set_aside(deal: &LiveDeal, chains: &Chains, chain_index: ChainIndex, action: Action) -> Amount {
+    let Some(coin) = chains[chain_index].coin().filter(|_| chains[chain_index].fees().is_some()) else {
         return Amount::ZERO;
     };
-    let ((own, others), balance) = (reserves(deal, chains, slot), chains[slot].purse.balance(&coin.symbol));
+    let ((own, others), balance) =
+        (reserves(deal, chains, chain_index), chains[chain_index].purse.balance(&coin.symbol));
     let others_share = balance.units() as f64 * others as f64 / own.saturating_add(others).max(1) as f64;
     let left = match action.funds() {
         Some(_) => kept(own.saturating_add(others)),
@@ -190,7 +196,7 @@ pub(crate) enum Commitment {
 }
 
 impl Commitment {
-    fn charges<'a>(self, deal: &'a Trade, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
+    fn charges<'a>(self, deal: &'a LiveDeal, chains: &'a Chains) -> impl Iterator<Item = Charge> + 'a {
         charges(deal, chains).filter(move |charge| match self {
             Self::Disclosure(action) => deal
                 .in_flight
@@ -204,30 +210,31 @@ impl Commitment {
     /// takes and out of the `coins` that it has there.
     pub(crate) fn unaffordable(
         self,
-        deal: &Trade,
+        deal: &LiveDeal,
         chains: &Chains,
-        coins: impl Fn(Slot) -> Amount,
-    ) -> Option<Slot> {
-        let mut needs: Vec<(Slot, Amount)> = Vec::new();
+        coins: impl Fn(ChainIndex) -> Amount,
+    ) -> Option<ChainIndex> {
+        let mut needs: Vec<(ChainIndex, Amount)> = Vec::new();
         for charge in self.charges(deal, chains) {
             if charge.claimed(deal).is_some_and(|worth| times(charge.claim_with_headroom(), 2) > worth) {
-                return Some(charge.slot);
+                return Some(charge.chain_index);
             }
             let is_locking = matches!(self, Self::Lock(contract) if contract == charge.contract);
             needs.extend(
-                (is_locking && !charge.work.claim_pays_itself).then(|| (charge.slot, charge.usual())),
+                (is_locking && !charge.work.claim_pays_itself).then(|| (charge.chain_index, charge.usual())),
             );
-            needs.extend(charge.needed_for_claim(deal).map(|need| (charge.slot, need)));
+            needs.extend(charge.needed_for_claim(deal).map(|need| (charge.chain_index, need)));
         }
-        let is_short = |&slot: &Slot| {
-            let own = total(needs.iter().filter(|(own, _)| *own == slot).map(|(_, need)| *need));
-            own.units().saturating_add(kept(reserves(deal, chains, slot).1)) > coins(slot).units()
+        let is_short = |&chain_index: &ChainIndex| {
+            let own = total(needs.iter().filter(|(own, _)| *own == chain_index).map(|(_, need)| *need));
+            own.units().saturating_add(kept(reserves(deal, chains, chain_index).1))
+                > coins(chain_index).units()
         };
-        needs.iter().map(|(slot, _)| *slot).find(is_short)
+        needs.iter().map(|(chain_index, _)| *chain_index).find(is_short)
     }
 
     /// Now that it is made, keeps other deals and payments from the coin that it counted on.
-    pub(crate) fn reserve(self, deal: &mut Trade, chains: &mut Chains) {
+    pub(crate) fn reserve(self, deal: &mut LiveDeal, chains: &mut Chains) {
         let need = |charge: Charge| Some((charge.contract, charge.needed_for_claim(deal)?));
         for (contract, need) in self.charges(deal, chains).filter_map(need).collect::<Vec<_>>() {
             funds::raise_fee_reserve(deal, chains, contract, times(need, RESERVE_HEADROOM / SAFETY_HEADROOM));

@@ -8,19 +8,20 @@ use earnest_link::KnownAsset;
 use super::{
     chains::{ChainState, Chains},
     fees::{self, total},
+    live_deal::{LiveDeal, Reservation},
     purse::Purse,
-    trade::{Reservation, Trade},
 };
 use crate::refusal::Refusal;
 
-fn currency<'a>(deal: &'a Trade, reservation: &Reservation) -> (&'a str, u8) {
+fn currency<'a>(deal: &'a LiveDeal, reservation: &Reservation) -> (&'a str, u8) {
     deal.agreement.rules.currency(reservation.contract, reservation.action.funds().unwrap_or(Funds::Premium))
 }
 
 /// What the deal may still call for that is not yet set aside, on the chains that are in sync.
-fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
+fn unreserved(deal: &LiveDeal, chains: &Chains) -> Vec<Reservation> {
     let rules = &deal.agreement.rules;
-    let slot = |contract| deal.link_of(contract).filter(|link| link.is_synced).map(|link| link.slot);
+    let chain_index =
+        |contract| deal.link_of(contract).filter(|link| link.is_synced).map(|link| link.chain_index);
     let fees =
         fees::charges(deal, chains).map(|charge| (charge.contract, Action::Settle, charge.reserve(deal)));
     let held: BTreeSet<_> = deal.reservations.iter().map(|held| (held.contract, held.action)).collect();
@@ -28,13 +29,14 @@ fn unreserved(deal: &Trade, chains: &Chains) -> Vec<Reservation> {
         !deal.history.states()[contract].has(action) && !held.contains(&(contract, action))
     };
     let stakes = rules.stakes(deal.me, deal.bid).into_iter().filter(|_| !deal.is_winding_down());
-    let reservation =
-        |(contract, action, amount)| Some(Reservation { slot: slot(contract)?, contract, action, amount });
+    let reservation = |(contract, action, amount)| {
+        Some(Reservation { chain_index: chain_index(contract)?, contract, action, amount })
+    };
     stakes.chain(fees).filter(is_new).filter_map(reservation).collect()
 }
 
 /// Sets aside what the deal may still call for, unless the agent does not have it.
-pub(crate) fn reserve(deal: &mut Trade, chains: &mut Chains) -> Result<(), Refusal> {
+pub(crate) fn reserve(deal: &mut LiveDeal, chains: &mut Chains) -> Result<(), Refusal> {
     let wanted = unreserved(deal, chains);
     check_free(deal, &wanted, chains, Purse::free)?;
     hold(deal, wanted, chains);
@@ -42,12 +44,12 @@ pub(crate) fn reserve(deal: &mut Trade, chains: &mut Chains) -> Result<(), Refus
 }
 
 /// Whether [`reserve`] would succeed, and the deal's chains would find coins for it.
-pub(crate) fn check(deal: &Trade, chains: &Chains) -> Result<(), Refusal> {
+pub(crate) fn check(deal: &LiveDeal, chains: &Chains) -> Result<(), Refusal> {
     check_free(deal, &unreserved(deal, chains), chains, Purse::loose)
 }
 
 fn check_free(
-    deal: &Trade,
+    deal: &LiveDeal,
     wanted: &[Reservation],
     chains: &Chains,
     free: fn(&Purse, &str) -> Amount,
@@ -55,11 +57,11 @@ fn check_free(
     let mut needs = BTreeMap::new();
     for one in wanted {
         let (_, needed) =
-            needs.entry((one.slot, currency(deal, one))).or_insert((one.contract, Amount::ZERO));
+            needs.entry((one.chain_index, currency(deal, one))).or_insert((one.contract, Amount::ZERO));
         *needed = total([*needed, one.amount]);
     }
-    for ((slot, (symbol, decimals)), (contract, needed)) in needs {
-        let free = free(&chains[slot].purse, symbol);
+    for ((chain_index, (symbol, decimals)), (contract, needed)) in needs {
+        let free = free(&chains[chain_index].purse, symbol);
         if free < needed {
             return Err(Refusal::InsufficientFunds {
                 chain: deal.agreement.rules.chain_name(contract).into(),
@@ -100,13 +102,13 @@ pub(crate) fn set_aside(
 }
 
 /// Sets aside again, after a restart, what was promised before it.
-pub(crate) fn reserve_as_promised(deal: &mut Trade, chains: &mut Chains) {
+pub(crate) fn reserve_as_promised(deal: &mut LiveDeal, chains: &mut Chains) {
     hold(deal, unreserved(deal, chains), chains);
 }
 
-fn hold(deal: &mut Trade, wanted: Vec<Reservation>, chains: &mut Chains) {
+fn hold(deal: &mut LiveDeal, wanted: Vec<Reservation>, chains: &mut Chains) {
     for one in &wanted {
-        let purse = &mut chains[one.slot].purse;
+        let purse = &mut chains[one.chain_index].purse;
         purse.reserve(currency(deal, one).0, one.amount);
         purse.for_fees = purse.for_fees.saturating_add(one.for_fees());
     }
@@ -117,33 +119,38 @@ fn hold(deal: &mut Trade, wanted: Vec<Reservation>, chains: &mut Chains) {
 }
 
 /// Makes a contract's reserve for fees at least so much.
-pub(crate) fn raise_fee_reserve(deal: &mut Trade, chains: &mut Chains, contract: ContractId, amount: Amount) {
+pub(crate) fn raise_fee_reserve(
+    deal: &mut LiveDeal,
+    chains: &mut Chains,
+    contract: ContractId,
+    amount: Amount,
+) {
     let is_less = |one: &mut Reservation| {
         (one.contract, one.action) == (contract, Action::Settle) && one.amount < amount
     };
     let Some(old) = deal.reservations.extract_if(.., is_less).next() else { return };
-    let purse = &mut chains[old.slot].purse;
+    let purse = &mut chains[old.chain_index].purse;
     purse.release(currency(deal, &old).0, old.amount, Amount::ZERO);
     purse.for_fees = purse.for_fees.saturating_sub(old.for_fees());
     hold(deal, vec![Reservation { amount, ..old }], chains);
 }
 
 /// Frees the reservations whose calls have landed.
-pub(crate) fn release_spent(deal: &mut Trade, chains: &mut Chains) {
+pub(crate) fn release_spent(deal: &mut LiveDeal, chains: &mut Chains) {
     release(deal, chains, false);
 }
 
-pub(crate) fn release_all(deal: &mut Trade, chains: &mut Chains) {
+pub(crate) fn release_all(deal: &mut LiveDeal, chains: &mut Chains) {
     release(deal, chains, true);
 }
 
-fn release(deal: &mut Trade, chains: &mut Chains, all: bool) {
+fn release(deal: &mut LiveDeal, chains: &mut Chains, all: bool) {
     let mut reservations = std::mem::take(&mut deal.reservations);
     reservations.retain(|one| {
         let spent = deal.history.states()[one.contract].get(one.action).map(|fact| fact.call.amount);
         let frees = all || spent.is_some();
         if frees {
-            let purse = &mut chains[one.slot].purse;
+            let purse = &mut chains[one.chain_index].purse;
             purse.release(currency(deal, one).0, one.amount, spent.unwrap_or_default());
             purse.for_fees = purse.for_fees.saturating_sub(one.for_fees());
         }

@@ -9,7 +9,7 @@ use earnest_link::{
 };
 use earnest_proto::{agent::v1 as api, peer::v1 as peer};
 
-use super::{chains::Slot, outbox::Lane};
+use super::{chains::ChainIndex, outbox::Lane};
 use crate::{Config, Identity, refusal::Refusal, store::tables::Change};
 
 /// Names a request, so that its reply finds whoever made it.
@@ -23,7 +23,7 @@ pub(crate) enum Input {
     Request(Ticket, Request),
     /// Whoever made a request no longer waits for its reply.
     CallerGone(Ticket),
-    Chain(Slot, News),
+    Chain(ChainIndex, News),
     Peer(Errand, Result<PeerReply, PeerFailure>),
     /// A change is on disk. Only a new deal's can fail; any other is tried until it succeeds.
     Written(Purpose, Result<(), Refusal>),
@@ -32,7 +32,7 @@ pub(crate) enum Input {
     /// The database was damaged, and a new one may lack some of the live deals.
     DiskReplaced,
     /// The answer to [`Effect::Prepare`], or why the first contract that failed did.
-    Prepared(DealId, Result<Vec<(ContractId, Preparation)>, (Slot, ChainError)>),
+    Prepared(DealId, Result<Vec<(ContractId, Preparation)>, (ChainIndex, ChainError)>),
     /// The answer to [`Effect::ReadFees`], for each of its contracts, and what their chains know them by.
     Fees(DealId, Vec<(ContractId, Option<Amount>)>, Vec<api::Reference>),
     /// The answer to [`Effect::LookUpHashlocks`]: whether any was used.
@@ -70,7 +70,7 @@ pub(crate) enum News {
 /// One asking of the time, on behalf of the calls bound for one chain.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Question {
-    pub(crate) for_slot: Slot,
+    pub(crate) for_chain: ChainIndex,
     /// Tells a late answer to an earlier asking from one to this.
     pub(crate) number: u64,
 }
@@ -106,7 +106,7 @@ pub(crate) enum Request {
 /// Money that the user wants to send.
 #[derive(Clone)]
 pub(crate) struct Payment {
-    pub(crate) slot: Slot,
+    pub(crate) chain_index: ChainIndex,
     pub(crate) asset: KnownAsset,
     /// `None` for all that is free.
     pub(crate) amount: Option<Amount>,
@@ -163,16 +163,16 @@ pub(crate) struct Recovered {
 pub(crate) enum Effect {
     Reply(Ticket, Result<Reply, Refusal>),
     Write(Change, Purpose),
-    Chain(Slot, Task),
+    Chain(ChainIndex, Task),
     Peer {
         errand: Errand,
         address: String,
         call: PeerCall,
     },
     /// In this order.
-    Prepare(DealId, Vec<(Slot, Contract)>),
+    Prepare(DealId, Vec<(ChainIndex, Contract)>),
     /// Each contract comes with the heights of the agent's calls to it.
-    ReadFees(DealId, Vec<(Slot, Contract, Vec<u64>)>),
+    ReadFees(DealId, Vec<(ChainIndex, Contract, Vec<u64>)>),
     LookUpHashlocks(Ticket, Vec<[u8; 32]>),
     /// Works out large terms, on a thread where that holds up no live deal.
     ReadTerms(Ticket, Vec<u8>),

@@ -3,9 +3,9 @@
 use earnest_core::{Decimal, Deviation, State, Status, report::Outcome};
 use earnest_proto::agent::v1::{Phase, Summary};
 
-use super::trade::Trade;
+use super::live_deal::LiveDeal;
 
-impl Trade {
+impl LiveDeal {
     pub(crate) fn states(&self) -> Vec<&State> {
         self.history.states().iter().collect()
     }

@@ -7,13 +7,13 @@ use earnest_link::{Contract, Outgoing};
 use earnest_proto::agent::v1::{Phase, Reference};
 
 use super::{
-    book::Book,
-    chains::{Chains, Slot, Timing},
+    chains::{ChainIndex, Chains, Timing},
     fees, funds,
+    live_deal::{InFlight, LiveDeal, Writing},
     messages::{Effect, Purpose},
     outbox::{Gate, Queued},
     standing,
-    trade::{InFlight, Trade, Writing},
+    state::AgentState,
     unconfirmed,
 };
 use crate::{
@@ -32,7 +32,7 @@ const DECLINED_TERMS_BYTES: usize = 1024;
 #[derive(Default)]
 pub(crate) struct Round {
     /// Calls to send once `saves` are on disk. Others are in the outboxes.
-    pub(crate) after_save: Vec<(Slot, Queued)>,
+    pub(crate) after_save: Vec<(ChainIndex, Queued)>,
     pub(crate) saves: Vec<Record>,
     ended: Vec<DealId>,
     /// The records of those ended deals that are worth keeping.
@@ -42,50 +42,50 @@ pub(crate) struct Round {
 }
 
 /// Looks at up to `most` queued deals.
-pub(crate) fn play(book: &mut Book, most: usize) -> Round {
+pub(crate) fn play(agent: &mut AgentState, most: usize) -> Round {
     let mut round = Round::default();
     for _ in 0..most {
-        let Some(id) = book.next_queued() else { break };
-        book.effects.push(Effect::Changed(id));
-        look_at(book, id, &mut round);
+        let Some(id) = agent.next_queued() else { break };
+        agent.effects.push(Effect::Changed(id));
+        look_at(agent, id, &mut round);
     }
     if !round.ended.is_empty() {
         let (archived, dropped) = (std::mem::take(&mut round.archive), std::mem::take(&mut round.dropped));
-        book.write(Change::End { archived, dropped }, Purpose::Ending(std::mem::take(&mut round.ended)));
+        agent.write(Change::End { archived, dropped }, Purpose::Ending(std::mem::take(&mut round.ended)));
     }
     round
 }
 
 /// Whether a lock that an earlier process sent could still land. A restored agent may have had every signature
 /// then, so until this is ruled out it must not drop the deal.
-pub(crate) fn may_have_lock_under_way(deal: &Trade, chains: &Chains, timings: &[Timing]) -> bool {
+pub(crate) fn may_have_lock_under_way(deal: &LiveDeal, chains: &Chains, timings: &[Timing]) -> bool {
     if !deal.is_resumed {
         return false;
     }
-    let is_unsure = |slot| chains[slot].next_ms() < chains[slot].earlier_sends_land_ms();
+    let is_unsure = |chain_index| chains[chain_index].next_ms() < chains[chain_index].earlier_sends_land_ms();
     // On a soft chain it may be mined however late.
     let is_soft_and_open = |contract: &ContractId| deal.may_yet_be_locked(chains, *contract);
     let in_step_one: Vec<Timing> = timings.iter().map(|&timing| Timing { closed: 0, ..timing }).collect();
-    (deal.slots().any(is_unsure) && deal.would_lock(timings))
+    (deal.chain_indexes().any(is_unsure) && deal.would_lock(timings))
         || deal.locks_wanted(&in_step_one).iter().any(is_soft_and_open)
 }
 
-fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
-    let Some(deal) = book.deals.get_mut(&id) else { return };
+fn look_at(agent: &mut AgentState, id: DealId, round: &mut Round) {
+    let Some(deal) = agent.deals.get_mut(&id) else { return };
     if matches!(deal.writing, Some(Writing::Signature | Writing::Fees | Writing::Ending)) {
         return;
     }
-    let (chains, timings) = (&book.chains, deal.timings(&book.chains, book.now_ms));
-    let is_past = |slot| chains[slot].head.is_some_and(|head| head.tip_ms > deal.expiry_ms());
-    let has_expired = deal.slots().any(is_past) || deal.is_winding_down();
+    let (chains, timings) = (&agent.chains, deal.timings(&agent.chains, agent.now_ms));
+    let is_past = |chain_index| chains[chain_index].head.is_some_and(|head| head.tip_ms > deal.expiry_ms());
+    let has_expired = deal.chain_indexes().any(is_past) || deal.is_winding_down();
     let may_end = || deal.is_synced() && !may_have_lock_under_way(deal, chains, &timings);
     let ending = deal.giving_up.or(has_expired.then_some(Phase::Expired));
     match (deal.phase, ending) {
         (Phase::Signed, _) if deal.has_played() => {
             deal.problem.clear();
-            return book.set_phase(id, Phase::Active);
+            return agent.set_phase(id, Phase::Active);
         }
-        (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return book.set_phase(id, phase),
+        (Phase::Offered | Phase::Signed, Some(phase)) if may_end() => return agent.set_phase(id, phase),
         (Phase::Active, _) if deal.is_over(chains, &timings) => {
             if (0..deal.history.states().len()).any(|contract| deal.is_left_to_other(contract, &timings)) {
                 deal.problem =
@@ -94,51 +94,54 @@ fn look_at(book: &mut Book, id: DealId, round: &mut Round) {
             if let Some(missed) = deal.missed_deadline() {
                 tracing::warn!(deal = %id, "{missed}");
                 deal.problem = missed;
-                book.missed_deadlines += 1;
+                agent.missed_deadlines += 1;
             }
-            return finish(book, id);
+            return finish(agent, id);
         }
         // A declined offer stays until its start, so that the proposer hears the answer.
         (Phase::Rejected, _) if !deal.has_signed() && !has_expired => {}
-        (Phase::Finished | Phase::Expired | Phase::Rejected, _) => return end(book, id, round),
+        (Phase::Finished | Phase::Expired | Phase::Rejected, _) => return end(agent, id, round),
         (Phase::Active, _) => {
-            standing::review_locks(book, id, &timings);
-            act(book, id, &timings, round);
+            standing::review_locks(agent, id, &timings);
+            act(agent, id, &timings, round);
         }
         _ => {}
     }
-    book.set_timers(id, |deal, place, chains| next_timer(deal, place, timings[place], chains));
+    agent.set_timers(id, |deal, place, chains| next_timer(deal, place, timings[place], chains));
 }
 
 /// Finishes a deal, once the chains that have fees have told what it cost.
-fn finish(book: &mut Book, id: DealId) {
-    let Some(deal) = book.deals.get_mut(&id) else { return };
-    let has_fees = |slot: Slot| book.chains[slot].fees().is_some();
-    let with_heights = |(slot, contract): (Slot, Contract)| {
+fn finish(agent: &mut AgentState, id: DealId) {
+    let Some(deal) = agent.deals.get_mut(&id) else { return };
+    let has_fees = |chain_index: ChainIndex| agent.chains[chain_index].fees().is_some();
+    let with_heights = |(chain_index, contract): (ChainIndex, Contract)| {
         let own = deal
             .history
             .entries()
             .iter()
             .filter(|entry| entry.contract == contract.id && entry.sender == Some(deal.me));
         let heights: Vec<u64> = own.map(|entry| entry.stamp.height).collect();
-        (slot, contract, heights)
+        (chain_index, contract, heights)
     };
-    let contracts: Vec<_> =
-        deal.contracts().filter(|(slot, _)| has_fees(*slot) && deal.has_played()).map(with_heights).collect();
+    let contracts: Vec<_> = deal
+        .contracts()
+        .filter(|(chain_index, _)| has_fees(*chain_index) && deal.has_played())
+        .map(with_heights)
+        .collect();
     if contracts.is_empty() {
-        return book.set_phase(id, Phase::Finished);
+        return agent.set_phase(id, Phase::Finished);
     }
     deal.writing = Some(Writing::Fees);
-    book.effects.push(Effect::ReadFees(id, contracts));
+    agent.effects.push(Effect::ReadFees(id, contracts));
 }
 
 pub(crate) fn heard_fees(
-    book: &mut Book,
+    agent: &mut AgentState,
     id: DealId,
     fees: &[(ContractId, Option<Amount>)],
     references: Vec<Reference>,
 ) {
-    let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.writing == Some(Writing::Fees)) else {
+    let Some(deal) = agent.deals.get_mut(&id).filter(|deal| deal.writing == Some(Writing::Fees)) else {
         return;
     };
     let mut by_chain = BTreeMap::new();
@@ -149,37 +152,37 @@ pub(crate) fn heard_fees(
     deal.fees = by_chain.into_iter().collect();
     deal.references = references;
     deal.writing = None;
-    book.set_phase(id, Phase::Finished);
+    agent.set_phase(id, Phase::Finished);
 }
 
-fn end(book: &mut Book, id: DealId, round: &mut Round) {
-    let Ok(deal) = book.deal(id) else { return };
-    if is_worth_keeping(book, deal) {
+fn end(agent: &mut AgentState, id: DealId, round: &mut Round) {
+    let Ok(deal) = agent.deal(id) else { return };
+    if is_worth_keeping(agent, deal) {
         round.archive.push(record::encode(deal));
     } else if deal.is_unattended {
         round.dropped.push(key_of(&deal.agreement));
     }
-    book.deals.entry(id).and_modify(|deal| deal.writing = Some(Writing::Ending));
+    agent.deals.entry(id).and_modify(|deal| deal.writing = Some(Writing::Ending));
     round.ended.push(id);
-    book.release(id);
+    agent.release(id);
 }
 
 /// What costs a stranger nothing leaves no record, or strangers could fill the disk.
-fn is_worth_keeping(book: &Book, deal: &Trade) -> bool {
+fn is_worth_keeping(agent: &AgentState, deal: &LiveDeal) -> bool {
     if deal.is_unattended {
         let may_have_locked = deal.has_played() || deal.has_others_money() || deal.is_winding_down();
-        return may_have_locked || !book.has_stranger(deal);
+        return may_have_locked || !agent.has_stranger(deal);
     }
     let is_small = || deal.agreement.encoded().len() <= DECLINED_TERMS_BYTES;
-    let is_from_peer = || !book.is_stranger(&deal.agreement.keys[deal.proposer]);
+    let is_from_peer = || !agent.is_stranger(&deal.agreement.keys[deal.proposer]);
     let was_offered = deal.proposer != deal.me && !deal.has_signed();
     !was_offered || (deal.phase != Phase::Expired && (is_small() || is_from_peer()))
 }
 
-fn act(book: &mut Book, id: DealId, timings: &[Timing], round: &mut Round) {
-    let Some(deal) = book.deals.get_mut(&id) else { return };
-    funds::release_spent(deal, &mut book.chains);
-    if let Some(committed) = deal.committed_bid(&book.identity)
+fn act(agent: &mut AgentState, id: DealId, timings: &[Timing], round: &mut Round) {
+    let Some(deal) = agent.deals.get_mut(&id) else { return };
+    funds::release_spent(deal, &mut agent.chains);
+    if let Some(committed) = deal.committed_bid(&agent.identity)
         && deal.bid.replace(committed).is_some_and(|given| given != committed)
     {
         deal.problem =
@@ -187,7 +190,8 @@ fn act(book: &mut Book, id: DealId, timings: &[Timing], round: &mut Round) {
     }
     let mut in_flight = std::mem::take(&mut deal.in_flight);
     in_flight.retain(|flight| {
-        let next_ms = deal.link_of(flight.contract).map_or(0, |link| book.chains[link.slot].next_ms());
+        let next_ms =
+            deal.link_of(flight.contract).map_or(0, |link| agent.chains[link.chain_index].next_ms());
         let is_lost = flight.lost_ms.is_some_and(|lost_ms| next_ms >= lost_ms);
         !is_lost && !deal.history.states()[flight.contract].has(flight.action)
     });
@@ -202,40 +206,42 @@ fn act(book: &mut Book, id: DealId, timings: &[Timing], round: &mut Round) {
     for chosen in moves {
         let is_momentous = chosen.duty.discloses || chosen.then_crash;
         launched.extend(
-            launch(deal, (&book.identity, &book.chains), chosen, timings).map(|call| (is_momentous, call)),
+            launch(deal, (&agent.identity, &agent.chains), chosen, timings).map(|call| (is_momentous, call)),
         );
     }
     if deal.in_flight.is_empty() {
-        book.unaffordable.remove(&id);
+        agent.unaffordable.remove(&id);
     }
     deal.player.memory.disclosed = deal.disclosures();
     let must_save = deal.player.memory != remembered;
     if must_save {
         round.saves.push(record::encode(deal));
     }
-    book.unsent += launched.len();
-    for (is_momentous, (slot, queued)) in launched {
+    agent.unsent += launched.len();
+    for (is_momentous, (chain_index, queued)) in launched {
         if must_save && is_momentous {
-            round.after_save.push((slot, queued))
+            round.after_save.push((chain_index, queued))
         } else {
-            book.chains[slot].outbox.push(queued)
+            agent.chains[chain_index].outbox.push(queued)
         }
     }
 }
 
 /// Sends `Settle` wherever something is due, even for a player that has halted, and names those contracts.
-pub(crate) fn settle(book: &mut Book, id: DealId) -> Vec<String> {
-    let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Active) else {
+pub(crate) fn settle(agent: &mut AgentState, id: DealId) -> Vec<String> {
+    let Some(deal) = agent.deals.get_mut(&id).filter(|deal| deal.phase == Phase::Active) else {
         return Vec::new();
     };
-    let (rules, timings) = (deal.agreement.rules.clone(), deal.timings(&book.chains, book.now_ms));
+    let (rules, timings) = (deal.agreement.rules.clone(), deal.timings(&agent.chains, agent.now_ms));
     let wanted = deal.with_view(&timings, |view| rules.wanted(view));
     let mut contracts = Vec::new();
     for duty in wanted.into_iter().filter(|duty| duty.step == StepName::Settle) {
         contracts.push(rules.contract_name(duty.contract));
-        if let Some((slot, queued)) = launch(deal, (&book.identity, &book.chains), plain(duty), &timings) {
-            book.unsent += 1;
-            book.chains[slot].outbox.push(queued);
+        if let Some((chain_index, queued)) =
+            launch(deal, (&agent.identity, &agent.chains), plain(duty), &timings)
+        {
+            agent.unsent += 1;
+            agent.chains[chain_index].outbox.push(queued);
         }
     }
     contracts
@@ -247,17 +253,17 @@ fn plain(duty: Duty) -> Move {
 
 /// Makes a move ready for its chain's outbox, unless it is in flight already.
 fn launch(
-    deal: &mut Trade,
+    deal: &mut LiveDeal,
     (identity, chains): (&Identity, &Chains),
     chosen: Move,
     timings: &[Timing],
-) -> Option<(Slot, Queued)> {
+) -> Option<(ChainIndex, Queued)> {
     let (duty, agreement) = (&chosen.duty, deal.agreement.clone());
     let (contract, action) = (duty.contract, duty.call.action);
     if deal.in_flight.iter().any(|flight| (flight.contract, flight.action) == (contract, action)) {
         return None;
     }
-    let slot = deal.link_of(contract)?.slot;
+    let chain_index = deal.link_of(contract)?.chain_index;
     tracing::debug!(deal = %agreement.id(), step = %duty.step, chain = agreement.rules.chain_name(contract), "sending");
     let (proof, gate) = (prove(deal, identity, &chosen)?, gate(deal, &chosen));
     let discloses = duty.discloses && !chosen.forge_proof;
@@ -286,10 +292,10 @@ fn launch(
         call: chosen.duty.call,
         proof,
     };
-    Some((slot, Queued { call, gate, then_crash: chosen.then_crash, reorgs: deal.reorgs }))
+    Some((chain_index, Queued { call, gate, then_crash: chosen.then_crash, reorgs: deal.reorgs }))
 }
 
-fn gate(deal: &Trade, chosen: &Move) -> Gate {
+fn gate(deal: &LiveDeal, chosen: &Move) -> Gate {
     let (duty, action) = (&chosen.duty, chosen.duty.call.action);
     let toys_with_time = |deviation: &Deviation| {
         matches!(deviation, Deviation::Late(_) | Deviation::Stall(_) | Deviation::Random(_))
@@ -309,7 +315,7 @@ fn gate(deal: &Trade, chosen: &Move) -> Gate {
 
 /// A move's secret and signatures, or `None` if the secret is not to be had.
 #[deny(clippy::wildcard_enum_match_arm, reason = "a new action must say what it carries")]
-fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
+fn prove(deal: &LiveDeal, identity: &Identity, chosen: &Move) -> Option<Proof> {
     let call = &chosen.duty.call;
     let has_proof = !call.signers.is_empty() || matches!(call.action, Action::Reveal { .. });
     let mut proof = if has_proof { deal.history.known_proof(call) } else { Proof::default() };
@@ -355,21 +361,23 @@ fn prove(deal: &Trade, identity: &Identity, chosen: &Move) -> Option<Proof> {
 }
 
 /// When next to look at a deal on account of one chain.
-fn next_timer(deal: &Trade, place: usize, timing: Timing, chains: &Chains) -> Option<u64> {
-    let (slot, clock) = (deal.links[place].slot, deal.agreement.clock());
+fn next_timer(deal: &LiveDeal, place: usize, timing: Timing, chains: &Chains) -> Option<u64> {
+    let (chain_index, clock) = (deal.links[place].chain_index, deal.agreement.clock());
     if deal.phase != Phase::Active {
         let is_ending = deal.giving_up.is_some() || deal.is_winding_down();
         return Some(if is_ending { 0 } else { deal.expiry_ms().saturating_add(1) });
     }
-    if timing.reach.is_none() {
+    if timing.lands_by.is_none() {
         // Something may be held back until the chain is trusted again, which any block may bring about.
         return Some(0);
     }
     let step_over_ms = clock.end_of(timing.closed.saturating_add(1)).saturating_add(1);
     let may_stall = !deal.player.deviations().is_empty() && !timing.closing;
-    let early_ms = if may_stall { chains[slot].block_interval_ms() } else { 0 };
+    let early_ms = if may_stall { chains[chain_index].block_interval_ms() } else { 0 };
     let boundary =
         (timing.closed < deal.agreement.rules.closing_step()).then(|| step_over_ms.saturating_sub(early_ms));
-    let is_here = |flight: &&InFlight| deal.link_of(flight.contract).is_some_and(|link| link.slot == slot);
+    let is_here = |flight: &&InFlight| {
+        deal.link_of(flight.contract).is_some_and(|link| link.chain_index == chain_index)
+    };
     deal.in_flight.iter().filter(is_here).filter_map(|flight| flight.lost_ms).chain(boundary).min()
 }

@@ -6,80 +6,80 @@ use earnest_core::{DealId, fold_name};
 use earnest_link::{ChainError, ChainInfo, Checkpoint};
 
 use super::{
-    book::Book,
-    chains::Slot,
+    chains::ChainIndex,
+    live_deal::LiveDeal,
     messages::{Purpose, Task},
+    state::AgentState,
     survey::Survey,
-    trade::Trade,
 };
 use crate::store::{
     record,
     tables::{Change, RecordKey, id_in},
 };
 
-/// Puts the stored deals in the book, and asks the chains for their calls. `forget` has the names of the chains
+/// Puts the stored deals in the agent's state, and asks the chains for their calls. `forget` has the names of the chains
 /// that the user has given up.
-pub(crate) fn resume(book: &mut Book, stored: Vec<(RecordKey, Option<Trade>)>, forget: &[String]) {
+pub(crate) fn resume(agent: &mut AgentState, stored: Vec<(RecordKey, Option<LiveDeal>)>, forget: &[String]) {
     let mut ids = Vec::new();
     for (key, deal) in stored {
         let Some(deal) = deal else {
             tracing::error!(deal = %id_in(&key), "its stored record is damaged; looking for it on the chains");
-            book.damaged.insert(key);
+            agent.damaged.insert(key);
             continue;
         };
         ids.push(deal.agreement.id());
-        insert_resumed(book, deal, forget);
+        insert_resumed(agent, deal, forget);
     }
-    book.fetch(&ids);
+    agent.fetch(&ids);
 }
 
 /// Should a chain that is given up ever be configured again, the search for forgotten deals covers all of it.
 pub(crate) fn rewind_checkpoints(
-    book: &mut Book,
+    agent: &mut AgentState,
     checkpoints: &BTreeMap<String, Checkpoint>,
     forget: &[String],
 ) {
     let is_known = |name: &str| {
-        book.chains.find(name).is_some()
+        agent.chains.find(name).is_some()
             || checkpoints.keys().any(|known| fold_name(known) == fold_name(name))
     };
     for name in forget.iter().filter(|name| !is_known(name)) {
         tracing::warn!("--forget-chain {name} names no chain that this agent has or has had");
     }
     for (name, checkpoint) in checkpoints {
-        if book.chains.find(name).is_none()
+        if agent.chains.find(name).is_none()
             && forget.iter().any(|forgotten| fold_name(forgotten) == fold_name(name))
         {
             let rewound = Checkpoint { block: None, ..checkpoint.clone() };
-            book.write(Change::Checkpoint(name.clone(), rewound), Purpose::Nothing);
+            agent.write(Change::Checkpoint(name.clone(), rewound), Purpose::Nothing);
         }
     }
 }
 
-pub(super) fn insert_resumed(book: &mut Book, mut deal: Trade, forget: &[String]) {
+pub(super) fn insert_resumed(agent: &mut AgentState, mut deal: LiveDeal, forget: &[String]) {
     let id = deal.agreement.id();
     let mut given_up = Vec::new();
-    for chain in deal.link(&book.chains, false).into_iter().filter(|chain| !deal.forgotten.contains(chain)) {
+    for chain in deal.link(&agent.chains, false).into_iter().filter(|chain| !deal.forgotten.contains(chain)) {
         let name = deal.chain_name(chain).to_owned();
         if forget.iter().any(|forgotten| fold_name(forgotten) == fold_name(&name)) {
             given_up.push(chain);
         } else {
             tracing::error!(deal = %id, "cannot play this deal in full: the configuration has no chain {name:?}");
-            book.lacking_chain.insert(id, name);
+            agent.lacking_chain.insert(id, name);
         }
     }
-    deal.lacks_chain = book.lacking_chain.contains_key(&id);
+    deal.lacks_chain = agent.lacking_chain.contains_key(&id);
     deal.is_resumed = true;
-    book.deals.insert(id, Box::new(deal));
-    book.count_exposure(id);
-    book.await_deposit(id);
-    book.track(id);
-    given_up.into_iter().for_each(|chain| forget_in(book, id, chain));
+    agent.deals.insert(id, Box::new(deal));
+    agent.count_exposure(id);
+    agent.await_deposit(id);
+    agent.track(id);
+    given_up.into_iter().for_each(|chain| forget_in(agent, id, chain));
 }
 
 /// Winds a deal down, because one of its chains is not what it was.
-fn forget_in(book: &mut Book, id: DealId, chain: usize) {
-    let Some(deal) = book.deals.get_mut(&id).filter(|deal| !deal.forgotten.contains(&chain)) else { return };
+fn forget_in(agent: &mut AgentState, id: DealId, chain: usize) {
+    let Some(deal) = agent.deals.get_mut(&id).filter(|deal| !deal.forgotten.contains(&chain)) else { return };
     deal.forgotten.push(chain);
     deal.problem = format!(
         "chain {} was forgotten, with whatever it held; the agent only collects what is due on the others",
@@ -88,62 +88,66 @@ fn forget_in(book: &mut Book, id: DealId, chain: usize) {
     tracing::warn!(deal = %id, "{}", deal.problem);
     if deal.has_signed() && deal.writing.is_none() {
         let record = record::encode(deal);
-        book.write(Change::Save(vec![record]), Purpose::Nothing);
+        agent.write(Change::Save(vec![record]), Purpose::Nothing);
     }
-    book.release(id);
-    book.touch(id);
+    agent.release(id);
+    agent.touch(id);
 }
 
 /// Takes a chain as it now is, if the user said so and its node proves not to be what it was.
 pub(crate) fn forget_if_allowed(
-    book: &mut Book,
+    agent: &mut AgentState,
     survey: &mut Survey,
-    slot: Slot,
+    chain_index: ChainIndex,
     error: &ChainError,
 ) -> bool {
     let is_changed =
         matches!(error, ChainError::OtherChain { .. } | ChainError::Reset(_) | ChainError::Behind(_));
-    if !is_changed || !std::mem::take(&mut book.chains[slot].may_forget) {
+    if !is_changed || !std::mem::take(&mut agent.chains[chain_index].may_forget) {
         return false;
     }
-    tracing::warn!(chain = book.chains[slot].name, %error, "taking the chain as it now is");
+    tracing::warn!(chain = agent.chains[chain_index].name, %error, "taking the chain as it now is");
     let mut contracts = Vec::new();
-    for id in book.ids(|deal| deal.slots().any(|own| own == slot)) {
-        let Some(deal) = book.deals.get(&id) else { continue };
-        contracts.extend(deal.contracts().filter(|(own, _)| *own == slot).map(|(_, contract)| contract));
+    for id in agent.ids(|deal| deal.chain_indexes().any(|own| own == chain_index)) {
+        let Some(deal) = agent.deals.get(&id) else { continue };
+        contracts
+            .extend(deal.contracts().filter(|(own, _)| *own == chain_index).map(|(_, contract)| contract));
         let places: Vec<usize> =
-            deal.links.iter().filter(|link| link.slot == slot).map(|link| link.chain).collect();
-        places.into_iter().for_each(|chain| forget_in(book, id, chain));
+            deal.links.iter().filter(|link| link.chain_index == chain_index).map(|link| link.chain).collect();
+        places.into_iter().for_each(|chain| forget_in(agent, id, chain));
     }
-    survey.forget(slot);
-    book.ask(slot, Task::Follow(None));
-    book.chains[slot].fetching = contracts.len();
+    survey.forget(chain_index);
+    agent.ask(chain_index, Task::Follow(None));
+    agent.chains[chain_index].fetching = contracts.len();
     if !contracts.is_empty() {
-        book.ask(slot, Task::Fetch(contracts));
+        agent.ask(chain_index, Task::Fetch(contracts));
     }
     true
 }
 
 /// Takes a node's description. A deal that names another chain than the node's can have nothing there.
-pub(crate) fn connected(book: &mut Book, slot: Slot, info: ChainInfo) {
-    let chain = &mut book.chains[slot];
+pub(crate) fn connected(agent: &mut AgentState, chain_index: ChainIndex, info: ChainInfo) {
+    let chain = &mut agent.chains[chain_index];
     chain.may_forget = false;
     let chain_id = info.id.clone();
     if chain.info.replace(info).is_some() {
         return;
     }
-    let foreign = |deal: &Trade| {
-        let mut here = deal.links.iter().filter(|link| link.slot == slot).map(|link| link.chain);
+    let foreign = |deal: &LiveDeal| {
+        let mut here =
+            deal.links.iter().filter(|link| link.chain_index == chain_index).map(|link| link.chain);
         here.find(|&chain| deal.agreement.chains[chain].id != chain_id)
     };
-    for id in book.ids(|deal| foreign(deal).is_some()) {
-        let Some(chain) = book.deals.get(&id).and_then(|deal| foreign(deal)) else { continue };
-        forget_in(book, id, chain);
-        book.set_timers(id, |_, _, _| None);
-        let Some(deal) = book.deals.get_mut(&id) else { continue };
-        let contracts: Vec<_> = deal.contracts().filter(|(own, _)| *own == slot).collect();
+    for id in agent.ids(|deal| foreign(deal).is_some()) {
+        let Some(chain) = agent.deals.get(&id).and_then(|deal| foreign(deal)) else { continue };
+        forget_in(agent, id, chain);
+        agent.set_timers(id, |_, _, _| None);
+        let Some(deal) = agent.deals.get_mut(&id) else { continue };
+        let contracts: Vec<_> = deal.contracts().filter(|(own, _)| *own == chain_index).collect();
         deal.links.retain(|link| link.chain != chain);
-        contracts.into_iter().for_each(|(slot, contract)| book.ask(slot, Task::Forget(contract)));
-        book.touch(id);
+        contracts
+            .into_iter()
+            .for_each(|(chain_index, contract)| agent.ask(chain_index, Task::Forget(contract)));
+        agent.touch(id);
     }
 }

@@ -13,11 +13,11 @@ use earnest_link::{ChainError, Clues, FoundDeal, Salvage, Work};
 use earnest_proto::agent::v1::Phase;
 
 use super::{
-    book::Book,
-    chains::Slot,
+    chains::ChainIndex,
+    live_deal::{LiveDeal, Secrets},
     messages::{Purpose, Recovered, Task},
     recovery::insert_resumed,
-    trade::{Secrets, Trade},
+    state::AgentState,
 };
 use crate::{
     offers::secrets,
@@ -33,7 +33,7 @@ const LONGEST_PAUSE_MS: u64 = 15_000;
 /// With no terms to tell its calls by, a stray sets fees aside as for so many plain payments.
 const PAYMENTS_WORTH: u64 = 10;
 
-/// What the chains have said of one deal that the book lacks.
+/// What the chains have said of one deal that the agent's state lacks.
 #[derive(Default)]
 struct Sighting {
     has_played: bool,
@@ -60,7 +60,7 @@ struct Watch {
 #[derive(Default)]
 pub(crate) struct Strays {
     sightings: BTreeMap<DealId, Sighting>,
-    /// For each stray, by [`Slot`].
+    /// For each stray, by [`ChainIndex`].
     watches: BTreeMap<DealId, Vec<Watch>>,
     /// What the user has not been told yet.
     taken_up: BTreeSet<DealId>,
@@ -86,9 +86,10 @@ impl Strays {
         self.taken_up.remove(&id);
     }
 
-    fn all_watches(&self) -> impl Iterator<Item = (DealId, Slot, &Watch)> {
-        let of_stray =
-            |(&id, watches)| (0..).map(Slot).zip(watches).map(move |(slot, watch)| (id, slot, watch));
+    fn all_watches(&self) -> impl Iterator<Item = (DealId, ChainIndex, &Watch)> {
+        let of_stray = |(&id, watches)| {
+            (0..).map(ChainIndex).zip(watches).map(move |(chain_index, watch)| (id, chain_index, watch))
+        };
         self.watches.iter().flat_map(of_stray)
     }
 
@@ -97,27 +98,27 @@ impl Strays {
         self.all_watches().any(|(_, _, watch)| watch.due_ms.is_none() && watch.last.is_none())
     }
 
-    pub(crate) fn has_reported(&self, is_reachable: impl Fn(Slot) -> bool) -> bool {
-        self.all_watches().all(|(_, slot, watch)| watch.last.is_some() || !is_reachable(slot))
+    pub(crate) fn has_reported(&self, is_reachable: impl Fn(ChainIndex) -> bool) -> bool {
+        self.all_watches().all(|(_, chain_index, watch)| watch.last.is_some() || !is_reachable(chain_index))
     }
 
-    pub(crate) fn trouble(&self, slot: Slot) -> Option<String> {
+    pub(crate) fn trouble(&self, chain_index: ChainIndex) -> Option<String> {
         self.watches.iter().find_map(|(id, watches)| {
-            let error = watches[slot.0].last.as_ref()?.as_ref().err()?;
+            let error = watches[chain_index.0].last.as_ref()?.as_ref().err()?;
             Some(format!("deal {id:.12}, which the data folder lacks, cannot be followed: {error}"))
         })
     }
 
-    pub(crate) fn next_wake_ms(&self, is_reachable: impl Fn(Slot) -> bool) -> Option<u64> {
+    pub(crate) fn next_wake_ms(&self, is_reachable: impl Fn(ChainIndex) -> bool) -> Option<u64> {
         self.all_watches()
-            .filter(|(_, slot, _)| is_reachable(*slot))
+            .filter(|(_, chain_index, _)| is_reachable(*chain_index))
             .filter_map(|(_, _, watch)| watch.due_ms)
             .min()
     }
 
     /// Takes what a search has found.
-    pub(crate) fn add(&mut self, book: &mut Book, found: impl Iterator<Item = FoundDeal>) {
-        for found in found.filter(|found| !book.is_playing(found.deal)) {
+    pub(crate) fn add(&mut self, agent: &mut AgentState, found: impl Iterator<Item = FoundDeal>) {
+        for found in found.filter(|found| !agent.is_playing(found.deal)) {
             let own = self.sightings.entry(found.deal).or_default();
             own.has_played |= found.has_played;
             own.holds_money |= found.holds_money;
@@ -132,15 +133,15 @@ impl Strays {
         };
         let mut taken = Vec::new();
         for id in self.sightings.iter().filter_map(is_stray).collect::<Vec<_>>() {
-            if let Some(deal) = self.take_up(book, id) {
+            if let Some(deal) = self.take_up(agent, id) {
                 taken.push(deal);
-            } else if !self.watches.contains_key(&id) && !book.is_playing(id) {
+            } else if !self.watches.contains_key(&id) && !agent.is_playing(id) {
                 tracing::warn!(deal = %id, "this key has money in a deal that the data folder lacks; collecting it");
-                let watches = book.chains.slots().map(|_| Watch { due_ms: Some(0), ..Watch::default() });
+                let watches = agent.chains.indexes().map(|_| Watch { due_ms: Some(0), ..Watch::default() });
                 self.watches.insert(id, watches.collect());
             }
         }
-        self.store(book, taken);
+        self.store(agent, taken);
     }
 
     /// Gives clues to a deal, and to any that it may be.
@@ -156,13 +157,13 @@ impl Strays {
 
     /// The deal, if its terms are known. It is played in full only once its own contracts show a lock of the
     /// agent's, since a chain that keeps no terms can be given any id.
-    fn take_up(&mut self, book: &Book, id: DealId) -> Option<Trade> {
-        let terms = self.sightings.get_mut(&id)?.terms.take().filter(|_| !book.is_playing(id))?;
-        let me = terms.party_with_key(&book.identity.public_key())?;
-        let mut deal = Trade::new(terms, me, me);
+    fn take_up(&mut self, agent: &AgentState, id: DealId) -> Option<LiveDeal> {
+        let terms = self.sightings.get_mut(&id)?.terms.take().filter(|_| !agent.is_playing(id))?;
+        let me = terms.party_with_key(&agent.identity.public_key())?;
+        let mut deal = LiveDeal::new(terms, me, me);
         (deal.phase, deal.is_recovered) = (Phase::Active, true);
-        deal.signatures[me] = Some(sign_terms(book.identity.signing_key(), id));
-        if !secrets::opens_own_hashlocks(&book.identity, &deal.agreement, me, Secrets::FromDraft) {
+        deal.signatures[me] = Some(sign_terms(agent.identity.signing_key(), id));
+        if !secrets::opens_own_hashlocks(&agent.identity, &deal.agreement, me, Secrets::FromDraft) {
             deal.secrets = Secrets::Lost;
             deal.problem =
                 "its secret was lost with the database; the agent only collects what is due".into();
@@ -170,110 +171,131 @@ impl Strays {
         Some(deal)
     }
 
-    fn store(&mut self, book: &mut Book, deals: Vec<Trade>) {
+    fn store(&mut self, agent: &mut AgentState, deals: Vec<LiveDeal>) {
         let (mut records, mut ids) = (Vec::new(), Vec::new());
         for deal in deals {
             let id = deal.agreement.id();
             tracing::warn!(deal = %id, "took up a deal that the data folder lacked");
             records.push((record::encode(&deal), deal.agreement.hashlocks.clone()));
-            book.damaged.remove(&key_of(&deal.agreement));
-            book.remove(id);
-            insert_resumed(book, deal, &[]);
-            book.set_phase(id, Phase::Active);
-            self.drop_watch(book, id);
+            agent.damaged.remove(&key_of(&deal.agreement));
+            agent.remove(id);
+            insert_resumed(agent, deal, &[]);
+            agent.set_phase(id, Phase::Active);
+            self.drop_watch(agent, id);
             self.taken_up.insert(id);
             ids.push(id);
         }
         if !ids.is_empty() {
-            book.fetch(&ids);
-            book.write(Change::TakeUp { records, retired: Vec::new() }, Purpose::Nothing);
+            agent.fetch(&ids);
+            agent.write(Change::TakeUp { records, retired: Vec::new() }, Purpose::Nothing);
         }
     }
 
-    fn drop_watch(&mut self, book: &mut Book, id: DealId) {
-        for (slot, mut watch) in book.chains.slots().zip(self.watches.remove(&id).unwrap_or_default()) {
-            watch.reserve(book, slot, false);
+    fn drop_watch(&mut self, agent: &mut AgentState, id: DealId) {
+        for (chain_index, mut watch) in
+            agent.chains.indexes().zip(self.watches.remove(&id).unwrap_or_default())
+        {
+            watch.reserve(agent, chain_index, false);
         }
         if let Some(own) = self.sightings.get_mut(&id) {
             own.holds_money = false;
-            std::mem::take(&mut own.clues.secrets).into_iter().for_each(|secret| book.overhear(id, secret));
+            std::mem::take(&mut own.clues.secrets).into_iter().for_each(|secret| agent.overhear(id, secret));
         }
     }
 
     /// Asks the chains whose turn has come.
-    pub(crate) fn go_on(&mut self, book: &mut Book, is_reachable: fn(&Book, Slot) -> bool) {
+    pub(crate) fn go_on(
+        &mut self,
+        agent: &mut AgentState,
+        is_reachable: fn(&AgentState, ChainIndex) -> bool,
+    ) {
         for id in self
             .watches
             .keys()
             .copied()
-            .filter(|id| book.is_playing(*id) || !self.sightings.contains_key(id))
+            .filter(|id| agent.is_playing(*id) || !self.sightings.contains_key(id))
             .collect::<Vec<_>>()
         {
-            self.drop_watch(book, id);
+            self.drop_watch(agent, id);
         }
         for (&id, watches) in &mut self.watches {
             let Some(own) = self.sightings.get(&id) else { continue };
-            for (slot, watch) in book.chains.slots().zip(watches) {
-                if watch.due_ms.is_some_and(|due_ms| due_ms <= book.now_ms) && is_reachable(book, slot) {
+            for (chain_index, watch) in agent.chains.indexes().zip(watches) {
+                if watch.due_ms.is_some_and(|due_ms| due_ms <= agent.now_ms)
+                    && is_reachable(agent, chain_index)
+                {
                     (watch.due_ms, watch.is_current) = (None, true);
                     let start_ms = own.start_ms.filter(|_| !watch.lacks_terms);
-                    let key = Box::new(book.identity.clone());
-                    book.ask(slot, Task::Salvage { deal: id, start_ms, clues: own.clues.clone(), key });
+                    let key = Box::new(agent.identity.clone());
+                    agent.ask(
+                        chain_index,
+                        Task::Salvage { deal: id, start_ms, clues: own.clues.clone(), key },
+                    );
                 }
             }
         }
     }
 
-    pub(crate) fn heard_terms(&mut self, book: &mut Book, slot: Slot, terms: Arc<Agreement>) {
+    pub(crate) fn heard_terms(
+        &mut self,
+        agent: &mut AgentState,
+        chain_index: ChainIndex,
+        terms: Arc<Agreement>,
+    ) {
         let id = terms.id();
         self.sightings.entry(id).and_modify(|own| own.terms = Some(terms));
-        match self.take_up(book, id) {
-            Some(deal) => self.store(book, vec![deal]),
+        match self.take_up(agent, id) {
+            Some(deal) => self.store(agent, vec![deal]),
             // They do not name the agent.
-            None => self.heard(book, slot, (id, true), Ok(Salvage::default())),
+            None => self.heard(agent, chain_index, (id, true), Ok(Salvage::default())),
         }
     }
 
     /// Takes a chain's answer. `lacks_terms` says that it was asked for the terms, in vain.
     pub(crate) fn heard(
         &mut self,
-        book: &mut Book,
-        slot: Slot,
+        agent: &mut AgentState,
+        chain_index: ChainIndex,
         (id, lacks_terms): (DealId, bool),
         answer: Result<Salvage, ChainError>,
     ) {
-        let Some(watch) = self.watches.get_mut(&id).map(|watches| &mut watches[slot.0]) else { return };
-        let pause_ms = book.chains[slot].block_interval_ms().clamp(SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS);
-        watch.due_ms = Some(if watch.is_current { book.now_ms.saturating_add(pause_ms) } else { 0 });
+        let Some(watch) = self.watches.get_mut(&id).map(|watches| &mut watches[chain_index.0]) else {
+            return;
+        };
+        let pause_ms =
+            agent.chains[chain_index].block_interval_ms().clamp(SHORTEST_PAUSE_MS, LONGEST_PAUSE_MS);
+        watch.due_ms = Some(if watch.is_current { agent.now_ms.saturating_add(pause_ms) } else { 0 });
         watch.lacks_terms |= lacks_terms;
         let before = watch.last.replace(answer.clone()).and_then(Result::ok).unwrap_or_default();
         let Ok(done) = answer else { return };
         // Anyone can make up deals that share a short id.
         watch.reserve(
-            book,
-            slot,
+            agent,
+            chain_index,
             done.holds_money && self.sightings.get(&id).is_some_and(|own| own.has_played),
         );
         for line in done.report.iter().filter(|line| !before.report.contains(line)) {
-            tracing::info!(deal = %id, chain = book.chains[slot].name, "{line}");
+            tracing::info!(deal = %id, chain = agent.chains[chain_index].name, "{line}");
         }
         self.share(id, done.clues);
         let is_empty = |watch: &Watch| matches!(&watch.last, Some(Ok(done)) if !done.holds_money);
         if self.watches.get(&id).is_some_and(|watches| watches.iter().all(is_empty)) {
             self.collected.push(format!("deal {id:.12}: nothing of yours is left in it"));
-            self.drop_watch(book, id);
+            self.drop_watch(agent, id);
         }
     }
 
     /// What has been taken up or collected since the last report, and how the rest stand.
-    pub(crate) fn report(&mut self, book: &Book) -> Recovered {
-        let taken_up = std::mem::take(&mut self.taken_up).into_iter().filter_map(|id| book.deal(id).ok());
+    pub(crate) fn report(&mut self, agent: &AgentState) -> Recovered {
+        let taken_up = std::mem::take(&mut self.taken_up).into_iter().filter_map(|id| agent.deal(id).ok());
         let mut salvaged = std::mem::take(&mut self.collected);
-        for (id, slot, watch) in self.all_watches() {
+        for (id, chain_index, watch) in self.all_watches() {
             let lines = watch.last.iter().flatten().flat_map(|done| &done.report);
-            salvaged.extend(lines.map(|line| format!("deal {id:.12} on {}: {line}", book.chains[slot].name)));
+            salvaged.extend(
+                lines.map(|line| format!("deal {id:.12} on {}: {line}", agent.chains[chain_index].name)),
+            );
         }
-        Recovered { taken_up: taken_up.map(Trade::summary).collect(), salvaged, problems: Vec::new() }
+        Recovered { taken_up: taken_up.map(LiveDeal::summary).collect(), salvaged, problems: Vec::new() }
     }
 }
 
@@ -283,8 +305,8 @@ impl Watch {
     }
 
     /// Keeps the user's payments and new deals from taking what its calls need.
-    fn reserve(&mut self, book: &mut Book, slot: Slot, is_needed: bool) {
-        let chain = &mut book.chains[slot];
+    fn reserve(&mut self, agent: &mut AgentState, chain_index: ChainIndex, is_needed: bool) {
+        let chain = &mut agent.chains[chain_index];
         let Some((fees, coin)) = chain.fees().zip(chain.coin().map(|coin| coin.symbol.clone())) else {
             return;
         };

@@ -9,9 +9,9 @@ use earnest_core::DealId;
 use earnest_link::{ChainError, Checkpoint, FoundDeal};
 
 use super::{
-    book::Book,
-    chains::Slot,
+    chains::ChainIndex,
     messages::{Purpose, Recovered, Reply, Task, Ticket},
+    state::AgentState,
     strays::Strays,
 };
 use crate::store::tables::{Change, RecordKey, id_in};
@@ -74,8 +74,8 @@ pub(crate) struct Survey {
     askers: Vec<Ticket>,
 }
 
-fn is_reachable(book: &Book, slot: Slot) -> bool {
-    book.chains[slot].head.is_some() && book.chains[slot].error.is_none()
+fn is_reachable(agent: &AgentState, chain_index: ChainIndex) -> bool {
+    agent.chains[chain_index].head.is_some() && agent.chains[chain_index].error.is_none()
 }
 
 impl Survey {
@@ -85,28 +85,28 @@ impl Survey {
     }
 
     /// Searches every chain from its beginning.
-    pub(crate) fn search_all(&mut self, book: &Book) {
-        for slot in book.chains.slots() {
-            self.chains[slot.0].after = None;
-            self.repeat(slot);
+    pub(crate) fn search_all(&mut self, agent: &AgentState) {
+        for chain_index in agent.chains.indexes() {
+            self.chains[chain_index.0].after = None;
+            self.repeat(chain_index);
         }
     }
 
     /// The same for a user, who is answered once each chain has.
-    pub(crate) fn search_for(&mut self, book: &Book, ticket: Ticket) {
-        self.search_all(book);
+    pub(crate) fn search_for(&mut self, agent: &AgentState, ticket: Ticket) {
+        self.search_all(agent);
         self.askers.push(ticket);
     }
 
     /// Starts over on a chain that is not what it was.
-    pub(crate) fn forget(&mut self, slot: Slot) {
-        self.chains[slot.0] = ChainSurvey::new(None);
+    pub(crate) fn forget(&mut self, chain_index: ChainIndex) {
+        self.chains[chain_index.0] = ChainSurvey::new(None);
     }
 
     /// Asks a chain again, as when its stream shows a lock of the agent's own in a deal that it lacks.
-    pub(crate) fn repeat(&mut self, slot: Slot) {
-        self.chains[slot.0].is_routine = false;
-        let progress = &mut self.chains[slot.0].progress;
+    pub(crate) fn repeat(&mut self, chain_index: ChainIndex) {
+        self.chains[chain_index.0].is_routine = false;
+        let progress = &mut self.chains[chain_index.0].progress;
         *progress = match progress {
             Progress::Asked { .. } => Progress::Asked { again: true },
             _ => Progress::Wanted { from_ms: 0 },
@@ -114,8 +114,8 @@ impl Survey {
     }
 
     /// Has a search that failed made again at once, since the node is back.
-    pub(crate) fn reconnected(&mut self, slot: Slot) {
-        if let Progress::Wanted { from_ms } = &mut self.chains[slot.0].progress {
+    pub(crate) fn reconnected(&mut self, chain_index: ChainIndex) {
+        if let Progress::Wanted { from_ms } = &mut self.chains[chain_index.0].progress {
             *from_ms = 0;
         }
     }
@@ -133,19 +133,19 @@ impl Survey {
         self.chains.iter().any(|chain| matches!(chain.progress, Progress::Asked { .. }))
     }
 
-    /// Whether an answer is awaited that may add a deal to the book.
+    /// Whether an answer is awaited that may add a deal to the agent's state.
     pub(crate) fn is_asking(&self) -> bool {
         self.chains.iter().any(|chain| matches!(chain.progress, Progress::Asked { .. }) && !chain.is_routine)
             || self.strays.awaits_terms()
     }
 
     /// Why the agent may not be looking after all its deals on a chain, if it may not.
-    pub(crate) fn trouble(&self, slot: Slot) -> Option<String> {
-        let (own, search) = (&self.chains[slot.0], "the search for deals that the data folder lacks");
+    pub(crate) fn trouble(&self, chain_index: ChainIndex) -> Option<String> {
+        let (own, search) = (&self.chains[chain_index.0], "the search for deals that the data folder lacks");
         let failed = own.failure.as_ref().map(|error| format!("{search} has failed: {error}"));
         failed
             .or_else(|| (!own.has_looked).then(|| format!("{search} has not ended")))
-            .or_else(|| self.strays.trouble(slot))
+            .or_else(|| self.strays.trouble(chain_index))
     }
 
     pub(crate) fn note_ended(&mut self, id: DealId) {
@@ -156,118 +156,126 @@ impl Survey {
     }
 
     /// Takes a block that a node must go on having, since the agent relies on it.
-    pub(crate) fn heard_block(&mut self, book: &mut Book, slot: Slot, block: Option<(u64, [u8; 32])>) {
-        let own = &mut self.chains[slot.0];
+    pub(crate) fn heard_block(
+        &mut self,
+        agent: &mut AgentState,
+        chain_index: ChainIndex,
+        block: Option<(u64, [u8; 32])>,
+    ) {
+        let own = &mut self.chains[chain_index.0];
         own.unwritten = block.or(own.unwritten);
         // A development chain's stream shows every lock of the agent's own. On others, one that an earlier process
         // sent can land at any time, and must be found well within Δ.
-        let pause_ms = book.chains[slot]
+        let pause_ms = agent.chains[chain_index]
             .info
             .as_ref()
             .filter(|info| info.fees.is_some())
             .map(|info| info.known.least_delta_ms / 2);
         if own.progress == Progress::Done
-            && pause_ms
-                .is_some_and(|pause_ms| book.chains[slot].next_ms() >= own.asked_ms.saturating_add(pause_ms))
+            && pause_ms.is_some_and(|pause_ms| {
+                agent.chains[chain_index].next_ms() >= own.asked_ms.saturating_add(pause_ms)
+            })
         {
             (own.progress, own.is_routine) = (Progress::Wanted { from_ms: 0 }, true);
         }
-        self.write_checkpoint(book, slot);
+        self.write_checkpoint(agent, chain_index);
     }
 
-    fn write_checkpoint(&mut self, book: &mut Book, slot: Slot) {
+    fn write_checkpoint(&mut self, agent: &mut AgentState, chain_index: ChainIndex) {
         let is_clear = self.is_complete() && self.strays.count() == 0;
-        let (own, chain) = (&mut self.chains[slot.0], &book.chains[slot]);
-        let Some(info) = chain.info.as_ref().filter(|_| book.disk_trouble.is_none()) else { return };
+        let (own, chain) = (&mut self.chains[chain_index.0], &agent.chains[chain_index]);
+        let Some(info) = chain.info.as_ref().filter(|_| agent.disk_trouble.is_none()) else { return };
         let block = own.unwritten.take_if(|_| is_clear);
         if block.is_some() || !own.is_pinned {
             own.is_pinned = true;
             let checkpoint = Checkpoint { chain_id: info.id.clone(), block };
-            book.write(Change::Checkpoint(chain.name.clone(), checkpoint), Purpose::Nothing);
+            agent.write(Change::Checkpoint(chain.name.clone(), checkpoint), Purpose::Nothing);
         }
     }
 
     pub(crate) fn heard_answer(
         &mut self,
-        book: &mut Book,
-        slot: Slot,
+        agent: &mut AgentState,
+        chain_index: ChainIndex,
         found: Result<Vec<FoundDeal>, ChainError>,
     ) {
-        let own = &mut self.chains[slot.0];
+        let own = &mut self.chains[chain_index.0];
         own.progress = match (&found, own.progress) {
             (Ok(_), Progress::Asked { again: false }) => Progress::Done,
             (Ok(_), _) => Progress::Wanted { from_ms: 0 },
-            (Err(_), _) => Progress::Wanted { from_ms: book.now_ms.saturating_add(PAUSE_MS) },
+            (Err(_), _) => Progress::Wanted { from_ms: agent.now_ms.saturating_add(PAUSE_MS) },
         };
         own.has_looked |= found.is_ok();
         own.failure = found.as_ref().err().cloned();
         let is_new = |found: &FoundDeal| !self.ended_meanwhile.contains(&found.deal);
-        self.strays.add(book, found.into_iter().flatten().filter(is_new));
+        self.strays.add(agent, found.into_iter().flatten().filter(is_new));
         if !self.is_searching() {
             self.ended_meanwhile = HashSet::new();
         }
-        book.chains.slots().for_each(|slot| self.write_checkpoint(book, slot));
+        agent.chains.indexes().for_each(|chain_index| self.write_checkpoint(agent, chain_index));
     }
 
-    pub(crate) fn next_wake_ms(&self, book: &Book) -> Option<u64> {
-        let searches = book.chains.slots().filter_map(|slot| match self.chains[slot.0].progress {
-            Progress::Wanted { from_ms } if is_reachable(book, slot) => Some(from_ms),
-            _ => None,
-        });
-        searches.chain(self.strays.next_wake_ms(|slot| is_reachable(book, slot))).min()
+    pub(crate) fn next_wake_ms(&self, agent: &AgentState) -> Option<u64> {
+        let searches =
+            agent.chains.indexes().filter_map(|chain_index| match self.chains[chain_index.0].progress {
+                Progress::Wanted { from_ms } if is_reachable(agent, chain_index) => Some(from_ms),
+                _ => None,
+            });
+        searches.chain(self.strays.next_wake_ms(|chain_index| is_reachable(agent, chain_index))).min()
     }
 
-    /// Asks what is due, and tells the book whether any deal may be missing from it.
-    pub(crate) fn go_on(&mut self, book: &mut Book) {
-        for slot in book.chains.slots() {
-            let own = &mut self.chains[slot.0];
-            if matches!(own.progress, Progress::Wanted { from_ms } if from_ms <= book.now_ms)
-                && is_reachable(book, slot)
+    /// Asks what is due, and tells the agent's state whether any deal may be missing from it.
+    pub(crate) fn go_on(&mut self, agent: &mut AgentState) {
+        for chain_index in agent.chains.indexes() {
+            let own = &mut self.chains[chain_index.0];
+            if matches!(own.progress, Progress::Wanted { from_ms } if from_ms <= agent.now_ms)
+                && is_reachable(agent, chain_index)
             {
                 (own.progress, own.asked_ms) =
-                    (Progress::Asked { again: false }, book.chains[slot].next_ms());
+                    (Progress::Asked { again: false }, agent.chains[chain_index].next_ms());
                 let known: HashSet<DealId> =
-                    book.deals.keys().copied().filter(|&id| book.is_playing(id)).collect();
-                book.ask(slot, Task::Survey { after: own.after, known: Arc::new(known) });
+                    agent.deals.keys().copied().filter(|&id| agent.is_playing(id)).collect();
+                agent.ask(chain_index, Task::Survey { after: own.after, known: Arc::new(known) });
             }
         }
-        self.strays.go_on(book, is_reachable);
-        self.retire_damaged(book);
-        book.strays = self.strays.count();
-        book.is_surveying = self.is_asking();
-        let is_unsurveyed = |&slot: &Slot| {
-            let has_failed = self.chains[slot.0].failure.is_some() && book.chains[slot].error.is_none();
-            has_failed || (!book.damaged.is_empty() && !self.chains[slot.0].has_looked)
+        self.strays.go_on(agent, is_reachable);
+        self.retire_damaged(agent);
+        agent.strays = self.strays.count();
+        agent.is_surveying = self.is_asking();
+        let is_unsurveyed = |&chain_index: &ChainIndex| {
+            let has_failed =
+                self.chains[chain_index.0].failure.is_some() && agent.chains[chain_index].error.is_none();
+            has_failed || (!agent.damaged.is_empty() && !self.chains[chain_index.0].has_looked)
         };
-        book.unsurveyed = book.chains.slots().filter(is_unsurveyed).collect();
+        agent.unsurveyed = agent.chains.indexes().filter(is_unsurveyed).collect();
         if !self.askers.is_empty()
             && !self.is_asking()
-            && self.strays.has_reported(|slot| is_reachable(book, slot))
+            && self.strays.has_reported(|chain_index| is_reachable(agent, chain_index))
         {
-            self.answer_askers(book);
+            self.answer_askers(agent);
         }
     }
 
     /// A damaged deal that holds no money needs no more play.
-    fn retire_damaged(&self, book: &mut Book) {
-        if !book.damaged.is_empty() && self.is_complete() {
+    fn retire_damaged(&self, agent: &mut AgentState) {
+        if !agent.damaged.is_empty() && self.is_complete() {
             let retired: Vec<RecordKey> =
-                book.damaged.extract_if(.., |key| !self.strays.has(id_in(key))).collect();
+                agent.damaged.extract_if(.., |key| !self.strays.has(id_in(key))).collect();
             if !retired.is_empty() {
-                book.write(Change::TakeUp { records: Vec::new(), retired }, Purpose::Nothing);
+                agent.write(Change::TakeUp { records: Vec::new(), retired }, Purpose::Nothing);
             }
         }
     }
 
-    fn answer_askers(&mut self, book: &mut Book) {
-        let problems = book.chains.slots().filter_map(|slot| {
-            let why = book.chains[slot].connected().err().or_else(|| self.trouble(slot))?;
-            Some(format!("{}: {why}", book.chains[slot].name))
+    fn answer_askers(&mut self, agent: &mut AgentState) {
+        let problems = agent.chains.indexes().filter_map(|chain_index| {
+            let why = agent.chains[chain_index].connected().err().or_else(|| self.trouble(chain_index))?;
+            Some(format!("{}: {why}", agent.chains[chain_index].name))
         });
-        let mut recovered = Recovered { problems: problems.collect(), ..self.strays.report(book) };
+        let mut recovered = Recovered { problems: problems.collect(), ..self.strays.report(agent) };
         for ticket in std::mem::take(&mut self.askers) {
             let rest = Recovered { taken_up: Vec::new(), ..recovered.clone() };
-            book.reply(ticket, Ok(Reply::Recovered(std::mem::replace(&mut recovered, rest))));
+            agent.reply(ticket, Ok(Reply::Recovered(std::mem::replace(&mut recovered, rest))));
         }
     }
 }

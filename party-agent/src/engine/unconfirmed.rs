@@ -3,16 +3,16 @@
 //! Such a block may be replaced. A vote must then still be on all the agent's contracts or on none, and an auction's
 //! key on both. So the relay is owed to the contract that showed it too, until that contract is confirmed to have it.
 
-use earnest_core::{Action, Call, ContractId, Duty, Fact, Proof, Sight, State, View};
+use earnest_core::{Action, Call, ContractId, ContractView, Duty, Fact, Proof, State, View};
 use earnest_link::UnconfirmedCall;
 
-use super::{book::Book, chains::Timing, trade::Trade};
+use super::{chains::Timing, live_deal::LiveDeal, state::AgentState};
 
 /// Keeps the calls that are new and good.
-pub(crate) fn hear(book: &mut Book, calls: Vec<UnconfirmedCall>) {
+pub(crate) fn hear(agent: &mut AgentState, calls: Vec<UnconfirmedCall>) {
     for seen in calls {
         let (id, UnconfirmedCall { contract, call, proof, .. }) = (seen.deal, &seen);
-        let Some(deal) = book.deals.get_mut(&id).filter(|deal| deal.link_of(*contract).is_some()) else {
+        let Some(deal) = agent.deals.get_mut(&id).filter(|deal| deal.link_of(*contract).is_some()) else {
             continue;
         };
         let is_known = deal.history.states()[*contract].has(call.action)
@@ -22,13 +22,13 @@ pub(crate) fn hear(book: &mut Book, calls: Vec<UnconfirmedCall>) {
             });
         if !is_known && deal.agreement.verify(*contract, call, proof).is_ok() {
             deal.unconfirmed.push(seen);
-            book.touch(id);
+            agent.touch(id);
         }
     }
 }
 
 /// The calls that carry on what such blocks have shown. A player that deviates waits for confirmation.
-pub(crate) fn relays(deal: &mut Trade, timings: &[Timing]) -> Vec<Duty> {
+pub(crate) fn relays(deal: &mut LiveDeal, timings: &[Timing]) -> Vec<Duty> {
     deal.unconfirmed.retain(|seen| !deal.history.states()[seen.contract].has(seen.call.action));
     if !deal.player.deviations().is_empty() {
         return Vec::new();
@@ -47,12 +47,12 @@ pub(crate) fn relays(deal: &mut Trade, timings: &[Timing]) -> Vec<Duty> {
 }
 
 /// The calls for the same action that would be wanted if a contract had accepted this one.
-fn wanted_if(deal: &Trade, timings: &[Timing], contract: ContractId, call: &Call) -> Vec<Duty> {
+fn wanted_if(deal: &LiveDeal, timings: &[Timing], contract: ContractId, call: &Call) -> Vec<Duty> {
     let mut state: State = deal.history.states()[contract].clone();
     state.put(call.action, Some(Fact { call: call.clone(), ties_before: 0, paid: Vec::new() }));
     let mut duties = deal.with_view(timings, |view| {
         let mut sights = view.sights.to_vec();
-        sights[contract] = Sight { state: &state, ..sights[contract] };
+        sights[contract] = ContractView { state: &state, ..sights[contract] };
         deal.agreement.rules.wanted(&View { sights: &sights, ..*view })
     });
     duties.retain(|duty| duty.call.action == call.action && !duty.discloses);
@@ -60,7 +60,7 @@ fn wanted_if(deal: &Trade, timings: &[Timing], contract: ContractId, call: &Call
 }
 
 /// The proof of an unconfirmed call whose signers begin those of this call, the longest if there are several.
-pub(crate) fn proof_for<'a>(deal: &'a Trade, call: &Call) -> Option<&'a Proof> {
+pub(crate) fn proof_for<'a>(deal: &'a LiveDeal, call: &Call) -> Option<&'a Proof> {
     let begins = |seen: &Call| seen.signers.iter().eq(call.signers.iter().take(seen.signers.len()));
     let fitting =
         deal.unconfirmed.iter().filter(|seen| seen.call.action == call.action && begins(&seen.call));
@@ -68,7 +68,7 @@ pub(crate) fn proof_for<'a>(deal: &'a Trade, call: &Call) -> Option<&'a Proof> {
 }
 
 /// Whether any chain has shown this action, confirmed or not.
-pub(crate) fn is_shown(deal: &Trade, action: Action) -> bool {
+pub(crate) fn is_shown(deal: &LiveDeal, action: Action) -> bool {
     deal.history.states().iter().any(|state| state.has(action))
         || deal.unconfirmed.iter().any(|seen| seen.call.action == action)
 }

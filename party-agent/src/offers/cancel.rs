@@ -7,15 +7,15 @@ use earnest_core::DealId;
 use earnest_proto::agent::v1::Phase;
 
 use crate::{
-    engine::{book::Book, play::may_have_lock_under_way, trade::Writing},
+    engine::{live_deal::Writing, play::may_have_lock_under_way, state::AgentState},
     refusal::Refusal,
 };
 
 /// Ends a signed deal in which the agent has locked nothing. `why` becomes the deal's problem.
-pub(crate) fn cancel(book: &mut Book, id: DealId, why: &str) -> Result<(), Refusal> {
-    let deal = book.deal(id)?;
+pub(crate) fn cancel(agent: &mut AgentState, id: DealId, why: &str) -> Result<(), Refusal> {
+    let deal = agent.deal(id)?;
     let wrong = |why: &str| Err(Refusal::WrongPhase(why.into()));
-    let timings = deal.timings(&book.chains, book.now_ms);
+    let timings = deal.timings(&agent.chains, agent.now_ms);
     match deal.phase {
         Phase::Offered if deal.writing.is_none() => {
             return wrong("you have not signed it; `earnest deal reject` declines an offer");
@@ -35,22 +35,22 @@ pub(crate) fn cancel(book: &mut Book, id: DealId, why: &str) -> Result<(), Refus
         return wrong("the agent has put money in, so the deal cannot be cancelled; it plays on to the end");
     }
     // What the chains show now may be old, and a lock of an earlier process may be in a block that is yet to come.
-    let present_ms = deal.present_ms(&book.chains, book.now_ms);
-    if let Some(slot) =
-        deal.slots().find(|&slot| deal.is_resumed && book.chains[slot].doubt(present_ms).is_some())
+    let present_ms = deal.present_ms(&agent.chains, agent.now_ms);
+    if let Some(chain_index) = deal
+        .chain_indexes()
+        .find(|&chain_index| deal.is_resumed && agent.chains[chain_index].doubt(present_ms).is_some())
     {
-        return Err(
-            book.chains[slot].unavailable("without it, the agent cannot tell whether it has locked anything")
-        );
+        return Err(agent.chains[chain_index]
+            .unavailable("without it, the agent cannot tell whether it has locked anything"));
     }
-    if !deal.is_synced() || may_have_lock_under_way(deal, &book.chains, &timings) {
+    if !deal.is_synced() || may_have_lock_under_way(deal, &agent.chains, &timings) {
         return Err(Refusal::TooSoon);
     }
-    if let Some(why) = &book.disk_trouble {
+    if let Some(why) = &agent.disk_trouble {
         return Err(Refusal::Disk(why.clone()));
     }
-    book.deal_mut(id)?.problem = why.into();
-    book.set_phase(id, Phase::Rejected);
-    book.release(id);
+    agent.deal_mut(id)?.problem = why.into();
+    agent.set_phase(id, Phase::Rejected);
+    agent.release(id);
     Ok(())
 }

@@ -17,10 +17,10 @@ use super::{
 };
 use crate::{
     engine::{
-        book::Book,
+        live_deal::{LiveDeal, Writing},
         messages::{Assent, Effect, Offer, Reply, Ticket},
         preparations,
-        trade::{Trade, Writing},
+        state::AgentState,
     },
     refusal::Refusal,
 };
@@ -53,7 +53,7 @@ pub(crate) struct Inbox {
 
 /// An offer for the user, while its hashlocks are looked up.
 struct ForUser {
-    deal: Trade,
+    deal: LiveDeal,
     is_capped: bool,
 }
 
@@ -96,26 +96,26 @@ impl Inbox {
     /// Takes an offer, new or repeated. `room` says whether the agent can take a new deal now.
     pub(crate) fn receive(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         signing: &mut Signing,
         (ticket, offer): (Ticket, Offer),
         room: Result<(), Refusal>,
     ) -> Result<(), Refusal> {
         let (id, request) = (offer.id, &offer.request);
-        let known = book.deals.get(&id).map(|deal| deal.phase);
-        let is_stranger = book.is_stranger(&request.proposer);
+        let known = agent.deals.get(&id).map(|deal| deal.phase);
+        let is_stranger = agent.is_stranger(&request.proposer);
         if is_stranger && !matches!(known, Some(Phase::Signed | Phase::Active)) {
-            self.charge_stranger(book.now_ms)?;
+            self.charge_stranger(agent.now_ms)?;
         }
         if known == Some(Phase::Signed) {
-            book.deal_mut(id)?.add_signatures(&request.signatures);
-            signing::activate(book, id);
+            agent.deal_mut(id)?.add_signatures(&request.signatures);
+            signing::activate(agent, id);
         }
         if room.is_ok() && self.undecided.is_capped(id) && !signing.is_signing(id) {
-            self.reconsider(book, signing, id);
+            self.reconsider(agent, signing, id);
         }
         if known.is_some() {
-            self.hold(book, id, ticket);
+            self.hold(agent, id, ticket);
             return Ok(());
         }
         // Turning an offer away costs no signature check. Nothing waits until that check has passed, so
@@ -127,80 +127,80 @@ impl Inbox {
         }
         if request.terms.len() <= LARGE_TERMS_BYTES {
             let terms = vet::read_terms(&request.terms)?;
-            return self.consider(book, signing, (ticket, offer), terms);
+            return self.consider(agent, signing, (ticket, offer), terms);
         }
         // One thread at most reads for strangers, and one more for peers, so that some are left to sign calls.
         if self.reading.len() > usize::from(!is_stranger) {
             return Err(Refusal::Overloaded("it is reading another offer"));
         }
-        book.effects.push(Effect::ReadTerms(ticket, request.terms.clone()));
+        agent.effects.push(Effect::ReadTerms(ticket, request.terms.clone()));
         self.reading.insert(ticket, offer);
         Ok(())
     }
 
     pub(crate) fn terms_read(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         signing: &mut Signing,
         ticket: Ticket,
         terms: Result<Agreement, Refusal>,
     ) -> Result<(), Refusal> {
         let Some(offer) = self.reading.remove(&ticket) else { return Ok(()) };
-        self.consider(book, signing, (ticket, offer), terms?)
+        self.consider(agent, signing, (ticket, offer), terms?)
     }
 
     /// Signs a new offer if the policy says so, and otherwise leaves it to the user.
     fn consider(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         signing: &mut Signing,
         (ticket, offer): (Ticket, Offer),
         terms: Agreement,
     ) -> Result<(), Refusal> {
-        let (id, mut deal) = (offer.id, self.open(book, &offer, terms)?);
-        vet::vet(book, &deal)?;
-        if book.deals.contains_key(&id) {
-            self.hold(book, id, ticket);
+        let (id, mut deal) = (offer.id, self.open(agent, &offer, terms)?);
+        vet::vet(agent, &deal)?;
+        if agent.deals.contains_key(&id) {
+            self.hold(agent, id, ticket);
             return Ok(());
         }
-        let (why, is_capped) = match judge(book, &deal)? {
+        let (why, is_capped) = match judge(agent, &deal)? {
             Verdict::Wait(why) => (why, false),
             Verdict::Capped(why) => (Some(why), true),
             Verdict::Sign => {
-                book.deals.insert(id, Box::new(deal));
-                self.hold(book, id, ticket);
-                sign_unattended(book, signing, id);
+                agent.deals.insert(id, Box::new(deal));
+                self.hold(agent, id, ticket);
+                sign_unattended(agent, signing, id);
                 return Ok(());
             }
         };
         deal.problem = why.map(|why| format!("outside the policy: {why}")).unwrap_or_default();
-        book.effects.push(Effect::LookUpHashlocks(ticket, secrets::single_use(&deal.agreement)));
+        agent.effects.push(Effect::LookUpHashlocks(ticket, secrets::single_use(&deal.agreement)));
         self.looking_up.insert(ticket, ForUser { deal, is_capped });
         Ok(())
     }
 
     /// Signs a waiting offer after all, if there is room for it now.
-    fn reconsider(&mut self, book: &mut Book, signing: &mut Signing, id: DealId) {
-        let Some(deal) = book.deals.remove(&id) else { return };
-        let passes = deal.phase == Phase::Offered && matches!(judge(book, &deal), Ok(Verdict::Sign));
-        book.deals.insert(id, deal);
+    fn reconsider(&mut self, agent: &mut AgentState, signing: &mut Signing, id: DealId) {
+        let Some(deal) = agent.deals.remove(&id) else { return };
+        let passes = deal.phase == Phase::Offered && matches!(judge(agent, &deal), Ok(Verdict::Sign));
+        agent.deals.insert(id, deal);
         if passes {
             self.undecided.leave(id);
-            sign_unattended(book, signing, id);
+            sign_unattended(agent, signing, id);
         }
     }
 
-    fn open(&self, book: &Book, offer: &Offer, terms: Agreement) -> Result<Trade, Refusal> {
-        let me = terms.party_with_key(&book.identity.public_key()).ok_or(Refusal::NotAParty)?;
+    fn open(&self, agent: &AgentState, offer: &Offer, terms: Agreement) -> Result<LiveDeal, Refusal> {
+        let me = terms.party_with_key(&agent.identity.public_key()).ok_or(Refusal::NotAParty)?;
         let proposer = terms.party_with_key(&offer.request.proposer).filter(|&proposer| proposer != me);
         let proposer = proposer.ok_or_else(|| Refusal::bad("the proposer is no other party to the deal"))?;
-        let mut deal = Trade::new(Arc::new(terms), me, proposer);
+        let mut deal = LiveDeal::new(Arc::new(terms), me, proposer);
         deal.signatures[proposer] = first_signature(offer);
         deal.add_signatures(&offer.request.signatures);
-        vet::link(book, &mut deal)?;
-        preparations::take(&mut deal, &book.chains, &offer.request.handovers)?;
+        vet::link(agent, &mut deal)?;
+        preparations::take(&mut deal, &agent.chains, &offer.request.handovers)?;
         let secrets = secrets::check_offer(
-            &book.identity,
+            &agent.identity,
             self.challenge,
             &deal.agreement,
             me,
@@ -216,7 +216,7 @@ impl Inbox {
     /// Puts an offer before the user, unless one of its hashlocks was used before.
     pub(crate) fn looked_up(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         signing: &Signing,
         ticket: Ticket,
         is_used: Result<bool, Refusal>,
@@ -225,53 +225,53 @@ impl Inbox {
             return Ok(());
         };
         let id = deal.agreement.id();
-        if book.deals.contains_key(&id) {
-            self.hold(book, id, ticket);
+        if agent.deals.contains_key(&id) {
+            self.hold(agent, id, ticket);
             return Ok(());
         }
         if is_used? {
             return Err(Refusal::HashlockUsed);
         }
-        if let Some(ousted) = self.undecided.seat(book, (&deal, is_capped), |id| signing.is_signing(id))? {
-            self.answer_all(book, ousted, Err(TOO_MANY));
-            book.remove(ousted);
+        if let Some(ousted) = self.undecided.seat(agent, (&deal, is_capped), |id| signing.is_signing(id))? {
+            self.answer_all(agent, ousted, Err(TOO_MANY));
+            agent.remove(ousted);
         }
-        book.deals.insert(id, Box::new(deal));
-        book.set_phase(id, Phase::Offered);
-        book.reply(ticket, Ok(Reply::Signature(None)));
+        agent.deals.insert(id, Box::new(deal));
+        agent.set_phase(id, Phase::Offered);
+        agent.reply(ticket, Ok(Reply::Signature(None)));
         Ok(())
     }
 
     /// Answers a call about a known deal, now or once there is something to say.
-    fn hold(&mut self, book: &mut Book, id: DealId, ticket: Ticket) {
-        if let Some(answer) = answer(book, id) {
-            return book.reply(ticket, answer.map(Reply::Signature));
+    fn hold(&mut self, agent: &mut AgentState, id: DealId, ticket: Ticket) {
+        if let Some(answer) = answer(agent, id) {
+            return agent.reply(ticket, answer.map(Reply::Signature));
         }
         let callers = self.callers.entry(id).or_default();
         if callers.len() >= CALLS_PER_DEAL {
-            return book.reply(ticket, Ok(Reply::Signature(None)));
+            return agent.reply(ticket, Ok(Reply::Signature(None)));
         }
         callers.push(ticket);
-        self.hang_ups.push_back((book.now_ms.saturating_add(LONG_POLL_MS), id, ticket));
+        self.hang_ups.push_back((agent.now_ms.saturating_add(LONG_POLL_MS), id, ticket));
     }
 
-    pub(crate) fn phase_changed(&mut self, book: &mut Book, id: DealId) {
-        if book.deal(id).ok().is_none_or(|deal| deal.phase != Phase::Offered) {
+    pub(crate) fn phase_changed(&mut self, agent: &mut AgentState, id: DealId) {
+        if agent.deal(id).ok().is_none_or(|deal| deal.phase != Phase::Offered) {
             self.undecided.leave(id);
         }
-        if let Some(answer) = self.callers.get(&id).and_then(|_| answer(book, id)) {
-            self.answer_all(book, id, answer);
+        if let Some(answer) = self.callers.get(&id).and_then(|_| answer(agent, id)) {
+            self.answer_all(agent, id, answer);
         }
     }
 
     pub(crate) fn answer_all(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         id: DealId,
         answer: Result<Option<Assent>, Refusal>,
     ) {
         for ticket in self.callers.remove(&id).into_iter().flatten() {
-            book.reply(ticket, answer.clone().map(Reply::Signature));
+            agent.reply(ticket, answer.clone().map(Reply::Signature));
         }
     }
 
@@ -280,17 +280,17 @@ impl Inbox {
     }
 
     /// Lets go of the calls that have waited long enough. The proposer makes them again.
-    pub(crate) fn wake(&mut self, book: &mut Book) {
+    pub(crate) fn wake(&mut self, agent: &mut AgentState) {
         while let Some(&(at_ms, id, ticket)) = self.hang_ups.front() {
             if let Some(callers) = self.callers.get_mut(&id).filter(|callers| callers.contains(&ticket)) {
-                if at_ms > book.now_ms {
+                if at_ms > agent.now_ms {
                     return;
                 }
                 callers.retain(|&other| other != ticket);
                 if callers.is_empty() {
                     self.callers.remove(&id);
                 }
-                book.reply(ticket, Ok(Reply::Signature(None)));
+                agent.reply(ticket, Ok(Reply::Signature(None)));
             }
             self.hang_ups.pop_front();
         }
@@ -302,9 +302,9 @@ fn first_signature(offer: &Offer) -> Option<[u8; 64]> {
 }
 
 /// What to tell the proposer of a deal, unless that is still open.
-fn answer(book: &Book, id: DealId) -> Option<Result<Option<Assent>, Refusal>> {
+fn answer(agent: &AgentState, id: DealId) -> Option<Result<Option<Assent>, Refusal>> {
     // An unsigned offer leaves memory only by lapsing.
-    let Ok(deal) = book.deal(id) else { return Some(Err(Refusal::StartInPast)) };
+    let Ok(deal) = agent.deal(id) else { return Some(Err(Refusal::StartInPast)) };
     match deal.phase {
         Phase::Offered => None,
         // The proposer stops passing on the signatures once it is answered.
@@ -316,25 +316,25 @@ fn answer(book: &Book, id: DealId) -> Option<Result<Option<Assent>, Refusal>> {
     }
 }
 
-/// Judges an offer that is not in the book, and makes room for it if the policy would sign it.
-fn judge(book: &mut Book, deal: &Trade) -> Result<Verdict, Refusal> {
-    let Some(policy) = &book.config.policy else { return Ok(Verdict::Wait(None)) };
-    if let Err(why) = terms::check(policy, book, deal) {
+/// Judges an offer that is not in the agent's state, and makes room for it if the policy would sign it.
+fn judge(agent: &mut AgentState, deal: &LiveDeal) -> Result<Verdict, Refusal> {
+    let Some(policy) = &agent.config.policy else { return Ok(Verdict::Wait(None)) };
+    if let Err(why) = terms::check(policy, agent, deal) {
         return Ok(Verdict::Wait(Some(why)));
     }
-    if let Some(why) = unbacked::make_room_under_caps(book, deal) {
+    if let Some(why) = unbacked::make_room_under_caps(agent, deal) {
         return Ok(Verdict::Capped(why));
     }
-    if book.has_stranger(deal) {
-        unbacked::find_place(book, deal)?;
+    if agent.has_stranger(deal) {
+        unbacked::find_place(agent, deal)?;
     }
     Ok(Verdict::Sign)
 }
 
 /// The deal counts against every limit from now on, or offers that come together could all pass.
-fn sign_unattended(book: &mut Book, signing: &mut Signing, id: DealId) {
-    book.deals.entry(id).and_modify(|deal| deal.is_unattended = true);
-    book.count_exposure(id);
-    book.await_deposit(id);
-    signing.sign(book, id, Intent::default(), Origin::Policy);
+fn sign_unattended(agent: &mut AgentState, signing: &mut Signing, id: DealId) {
+    agent.deals.entry(id).and_modify(|deal| deal.is_unattended = true);
+    agent.count_exposure(id);
+    agent.await_deposit(id);
+    signing.sign(agent, id, Intent::default(), Origin::Policy);
 }

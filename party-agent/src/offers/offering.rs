@@ -8,11 +8,11 @@ use earnest_proto::{agent::v1::Phase, deal::v1::Signature, peer::v1 as wire};
 use super::signing;
 use crate::{
     engine::{
-        book::Book,
         chains::Chains,
+        live_deal::LiveDeal,
         messages::{Effect, Errand, PeerCall, PeerFailure, PeerReply},
         preparations,
-        trade::Trade,
+        state::AgentState,
     },
     refusal::{Refusal, printable},
 };
@@ -37,13 +37,13 @@ pub(crate) struct Offering {
     retries: BTreeSet<(u64, DealId, Party)>,
 }
 
-fn request(book: &Book, deal: &Trade) -> wire::OfferRequest {
+fn request(agent: &AgentState, deal: &LiveDeal) -> wire::OfferRequest {
     let signers = [deal.me].into_iter().chain((0..deal.signatures.len()).filter(|&other| other != deal.me));
     let signed =
         |party: Party| Some(Signature { party: party as u32, signature: deal.signatures[party]?.to_vec() });
     wire::OfferRequest {
         terms: deal.agreement.encoded().to_vec(),
-        proposer: book.identity.public_key().to_vec(),
+        proposer: agent.identity.public_key().to_vec(),
         signatures: signers.filter_map(signed).collect(),
         nonce_parts: deal.nonce_parts.iter().map(|part| part.to_vec()).collect(),
         handovers: preparations::handovers(deal),
@@ -52,8 +52,8 @@ fn request(book: &Book, deal: &Trade) -> wire::OfferRequest {
 
 impl Offering {
     /// Offers a deal of the agent's own to each party that needs to hear of it.
-    pub(crate) fn offer(&mut self, book: &mut Book, id: DealId) {
-        let Some(deal) = book.deal(id).ok().filter(|deal| !deal.addresses.is_empty()) else { return };
+    pub(crate) fn offer(&mut self, agent: &mut AgentState, id: DealId) {
+        let Some(deal) = agent.deal(id).ok().filter(|deal| !deal.addresses.is_empty()) else { return };
         let needs_it = |&party: &Party| match deal.phase {
             Phase::Signed => deal.signatures[party].is_none(),
             // With two parties, the other had both signatures when it signed.
@@ -70,7 +70,7 @@ impl Offering {
                     followed_config: false,
                     was_complete: false,
                 });
-                self.call(book, id, party);
+                self.call(agent, id, party);
             }
         }
     }
@@ -81,41 +81,41 @@ impl Offering {
     }
 
     /// Makes the offer as it now stands, unless the time for it is over.
-    fn call(&mut self, book: &mut Book, id: DealId, party: Party) {
-        let is_open = |deal: &&Trade| {
+    fn call(&mut self, agent: &mut AgentState, id: DealId, party: Party) {
+        let is_open = |deal: &&LiveDeal| {
             let is_live = matches!(deal.phase, Phase::Signed | Phase::Active) && deal.giving_up.is_none();
-            is_live && deal.present_ms(&book.chains, book.now_ms) <= deal.expiry_ms()
+            is_live && deal.present_ms(&agent.chains, agent.now_ms) <= deal.expiry_ms()
         };
         let Some((deal, attempt)) =
-            book.deal(id).ok().filter(is_open).zip(self.attempts.get_mut(&(id, party)))
+            agent.deal(id).ok().filter(is_open).zip(self.attempts.get_mut(&(id, party)))
         else {
             self.attempts.remove(&(id, party));
             return;
         };
-        let peer = book.config.peers.values().find(|peer| peer.key == deal.agreement.keys[party]);
+        let peer = agent.config.peers.values().find(|peer| peer.key == deal.agreement.keys[party]);
         let configured = peer.and_then(|peer| peer.address.as_ref()).filter(|_| attempt.follows_config);
         let address = configured.unwrap_or(&deal.addresses[party]).clone();
         attempt.followed_config = attempt.follows_config;
         attempt.was_complete = deal.is_signed_by_all();
-        let call = PeerCall::Offer(deal.agreement.keys[party], request(book, deal));
-        book.effects.push(Effect::Peer { errand: Errand::Offer(id, party), address, call });
+        let call = PeerCall::Offer(deal.agreement.keys[party], request(agent, deal));
+        agent.effects.push(Effect::Peer { errand: Errand::Offer(id, party), address, call });
     }
 
     pub(crate) fn heard(
         &mut self,
-        book: &mut Book,
+        agent: &mut AgentState,
         (id, party): (DealId, Party),
         reply: Result<PeerReply, PeerFailure>,
     ) {
         let Some(mut attempt) = self.attempts.remove(&(id, party)) else { return };
-        let Some(deal) = book.deals.get_mut(&id) else { return };
+        let Some(deal) = agent.deals.get_mut(&id) else { return };
         let was_signed = deal.signatures[party].is_some();
         let name = deal.agreement.rules.name(party).to_owned();
         let is_deciding = deal.phase == Phase::Signed && deal.giving_up.is_none();
         let (is_settled, problem) = match reply {
             Ok(PeerReply::Offer(answer)) => {
                 deal.reached = deal.reached.with(party);
-                match take_answer(deal, &book.chains, party, answer) {
+                match take_answer(deal, &agent.chains, party, answer) {
                     Err((phase, why)) => {
                         deal.giving_up = deal.giving_up.or(is_deciding.then_some(phase));
                         (true, why)
@@ -136,17 +136,17 @@ impl Offering {
             deal.problem = problem;
         }
         if !was_signed && deal.signatures[party].is_some() && !deal.preparations.is_empty() {
-            book.track(id);
+            agent.track(id);
         }
         if !is_settled {
-            self.retries.insert((book.now_ms.saturating_add(attempt.pause_ms), id, party));
+            self.retries.insert((agent.now_ms.saturating_add(attempt.pause_ms), id, party));
             attempt.pause_ms = (attempt.pause_ms * 2).min(LONGEST_PAUSE_MS);
             self.attempts.insert((id, party), attempt);
         }
-        signing::activate(book, id);
-        match book.deal(id).map(|deal| deal.giving_up) {
-            Ok(Some(_)) => book.touch(id),
-            _ => book.effects.push(Effect::Changed(id)),
+        signing::activate(agent, id);
+        match agent.deal(id).map(|deal| deal.giving_up) {
+            Ok(Some(_)) => agent.touch(id),
+            _ => agent.effects.push(Effect::Changed(id)),
         }
     }
 
@@ -154,18 +154,19 @@ impl Offering {
         self.retries.first().map(|&(at_ms, ..)| at_ms)
     }
 
-    pub(crate) fn wake(&mut self, book: &mut Book) {
-        while let Some(&(at_ms, id, party)) = self.retries.first().filter(|(at_ms, ..)| *at_ms <= book.now_ms)
+    pub(crate) fn wake(&mut self, agent: &mut AgentState) {
+        while let Some(&(at_ms, id, party)) =
+            self.retries.first().filter(|(at_ms, ..)| *at_ms <= agent.now_ms)
         {
             self.retries.remove(&(at_ms, id, party));
-            self.call(book, id, party);
+            self.call(agent, id, party);
         }
     }
 }
 
 /// Takes a party's answer. The result says whether it has signed, or else how and why it ends the offer.
 fn take_answer(
-    deal: &mut Trade,
+    deal: &mut LiveDeal,
     chains: &Chains,
     party: Party,
     answer: wire::OfferResponse,

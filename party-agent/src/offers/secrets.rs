@@ -14,7 +14,7 @@ use earnest_core::{Key, Party, Terms, sha256};
 use earnest_proto::draft_hash;
 use zeroize::Zeroizing;
 
-use crate::{Identity, engine::trade::Secrets, refusal::Refusal};
+use crate::{Identity, engine::live_deal::Secrets, refusal::Refusal};
 
 /// The nonce of a draft that holds each of these parts.
 pub(crate) fn nonce_of(parts: &[impl AsRef<[u8]>]) -> [u8; 32] {

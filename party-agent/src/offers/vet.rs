@@ -6,8 +6,8 @@ use earnest_proto::open_terms;
 
 use crate::{
     engine::{
-        book::Book,
-        trade::{Link, Trade},
+        live_deal::{Link, LiveDeal},
+        state::AgentState,
     },
     refusal::Refusal,
 };
@@ -27,8 +27,8 @@ pub(crate) fn check_plain(rules: &Rules) -> Result<(), Refusal> {
 }
 
 /// Links a new deal to the agent's chains.
-pub(crate) fn link(book: &Book, deal: &mut Trade) -> Result<(), Refusal> {
-    let missing = deal.link(&book.chains, true);
+pub(crate) fn link(agent: &AgentState, deal: &mut LiveDeal) -> Result<(), Refusal> {
+    let missing = deal.link(&agent.chains, true);
     missing.first().map_or(Ok(()), |&chain| Err(Refusal::UnknownChain(deal.chain_name(chain).into())))
 }
 
@@ -45,15 +45,15 @@ fn check_padding(rules: &Rules) -> Result<(), Refusal> {
 }
 
 /// Checks the terms against the agent's own chains. The other chains cannot touch its guarantees.
-pub(crate) fn vet(book: &Book, deal: &Trade) -> Result<(), Refusal> {
-    book.check_capacity()?;
+pub(crate) fn vet(agent: &AgentState, deal: &LiveDeal) -> Result<(), Refusal> {
+    agent.check_capacity()?;
     // Under another's address, the agent could carry on no hashkey.
-    if deal.agreement.secp_addresses().is_some_and(|all| all[deal.me] != book.secp_address) {
+    if deal.agreement.secp_addresses().is_some_and(|all| all[deal.me] != agent.secp_address) {
         return Err(Refusal::bad("the terms do not name this agent's secp256k1 key"));
     }
-    let present_ms = deal.present_ms(&book.chains, book.now_ms);
+    let present_ms = deal.present_ms(&agent.chains, agent.now_ms);
     for link in &deal.links {
-        check_chain(book, deal, link, book.chains[link.slot].usable(present_ms)?)?;
+        check_chain(agent, deal, link, agent.chains[link.chain_index].usable(present_ms)?)?;
     }
     match deal.agreement.start_ms.checked_sub(present_ms) {
         None => Err(Refusal::StartInPast),
@@ -62,8 +62,8 @@ pub(crate) fn vet(book: &Book, deal: &Trade) -> Result<(), Refusal> {
     }
 }
 
-fn check_chain(book: &Book, deal: &Trade, link: &Link, info: &ChainInfo) -> Result<(), Refusal> {
-    let (terms, rules, own) = (&deal.agreement, &deal.agreement.rules, &book.chains[link.slot]);
+fn check_chain(agent: &AgentState, deal: &LiveDeal, link: &Link, info: &ChainInfo) -> Result<(), Refusal> {
+    let (terms, rules, own) = (&deal.agreement, &deal.agreement.rules, &agent.chains[link.chain_index]);
     let (binding, name) = (&terms.chains[link.chain], || own.name.clone());
     let unfit = |why: String| Refusal::Unfit { chain: name(), why };
     if binding.id != info.id {

@@ -4,7 +4,7 @@ use earnest_core::{Cause, Decimal, Funds, History, Rules, Status, plan::Holding}
 use earnest_proto::agent::v1::{self as api, Phase};
 
 use super::snapshot::Snapshot;
-use crate::engine::trade::Trade;
+use crate::engine::live_deal::LiveDeal;
 
 /// These keep the largest deal's details within a gRPC message.
 const MOST_LINES: usize = 2000;
@@ -13,7 +13,7 @@ fn latest<T>(mut lines: Vec<T>) -> Vec<T> {
     lines.split_off(lines.len().saturating_sub(MOST_LINES))
 }
 
-fn legs(deal: &Trade) -> Vec<api::Leg> {
+fn legs(deal: &LiveDeal) -> Vec<api::Leg> {
     let (rules, states) = (&deal.agreement.rules, deal.states());
     let own = rules.legs().iter().filter(|leg| leg.from == deal.me || leg.to.is_none_or(|to| to == deal.me));
     let legs = own.map(|leg| {
@@ -38,7 +38,7 @@ fn legs(deal: &Trade) -> Vec<api::Leg> {
     latest(legs.collect())
 }
 
-fn worst_case(deal: &Trade) -> api::WorstCase {
+fn worst_case(deal: &LiveDeal) -> api::WorstCase {
     let (rules, clock) = (&deal.agreement.rules, deal.agreement.clock());
     let plan = rules.party_plan(deal.me);
     let words = |holdings: &[Holding]| holdings.iter().map(Holding::to_string).collect();

@@ -9,7 +9,7 @@ use earnest_link::fees::{RESERVE_HEADROOM, SAFETY_HEADROOM, times};
 use super::snapshot::Snapshot;
 use crate::engine::{
     fees::{Charge, total, worth},
-    trade::Trade,
+    live_deal::LiveDeal,
 };
 
 /// The fees on one chain, in its coin.
@@ -27,7 +27,7 @@ fn half(amount: Amount) -> Amount {
 }
 
 /// The premiums that these parties put in a contract.
-fn premiums(deal: &Trade, contract: ContractId, parties: impl Iterator<Item = usize>) -> Amount {
+fn premiums(deal: &LiveDeal, contract: ContractId, parties: impl Iterator<Item = usize>) -> Amount {
     let stakes = parties.flat_map(|party| deal.agreement.rules.stakes(party, None));
     total(
         stakes
@@ -37,7 +37,7 @@ fn premiums(deal: &Trade, contract: ContractId, parties: impl Iterator<Item = us
 }
 
 /// Each call can bid half of what it saves. `None` if that has no bound but the account's balance.
-fn most(deal: &Trade, charge: &Charge) -> Option<Amount> {
+fn most(deal: &LiveDeal, charge: &Charge) -> Option<Amount> {
     let (rules, contract) = (&deal.agreement.rules, charge.contract);
     let legs = rules.legs().iter().filter(|leg| leg.contract == contract);
     let assets = legs.map(|leg| worth(deal, contract, leg.amount.or(deal.bid).unwrap_or(Amount::MAX)));
@@ -50,7 +50,7 @@ fn most(deal: &Trade, charge: &Charge) -> Option<Amount> {
 }
 
 /// The highest going rate at which the agent plays on in one contract, and that which its reserve alone allows.
-fn rates(deal: &Trade, charge: &Charge) -> (u128, u128) {
+fn rates(deal: &LiveDeal, charge: &Charge) -> (u128, u128) {
     let (work, per_call) = (charge.work, charge.fees.per_call.units());
     let rate = |fee: Amount, units: u128, calls: u128| {
         fee.units().saturating_sub(per_call.saturating_mul(calls)).checked_div(units).unwrap_or(u128::MAX)
@@ -71,7 +71,7 @@ fn rates(deal: &Trade, charge: &Charge) -> (u128, u128) {
 }
 
 /// The agent's own premium in a contract, if a rival could make taking it back cost more than half of it.
-fn pinnable(deal: &Trade, charge: &Charge) -> Option<Amount> {
+fn pinnable(deal: &LiveDeal, charge: &Charge) -> Option<Amount> {
     let own = premiums(deal, charge.contract, [deal.me].into_iter());
     (times(charge.fees.cost(charge.work.padding, 0), RESERVE_HEADROOM) > half(own)).then_some(own)
 }

@@ -4,7 +4,7 @@ use earnest_core::{Cause, Decimal, Funds};
 use earnest_proto::agent::v1 as api;
 
 use super::snapshot::Snapshot;
-use crate::engine::trade::Trade;
+use crate::engine::live_deal::LiveDeal;
 
 /// One change of one balance.
 struct Change<'a> {
@@ -26,7 +26,7 @@ impl Change<'_> {
     }
 }
 
-fn changes(deal: &Trade) -> Vec<Change<'_>> {
+fn changes(deal: &LiveDeal) -> Vec<Change<'_>> {
     let (rules, mut changes) = (&deal.agreement.rules, Vec::new());
     for entry in deal.history.entries() {
         let Ok(payouts) = &entry.result else { continue };

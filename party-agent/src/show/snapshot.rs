@@ -9,10 +9,10 @@ use earnest_core::{Deal, History, Party, Rules, fold_name};
 use earnest_proto::agent::v1 as api;
 
 use crate::engine::{
-    book::Book,
     chains::Timing,
     fees::{Charge, charges},
-    trade::Trade,
+    live_deal::LiveDeal,
+    state::AgentState,
 };
 use crate::offers::policy::worths::{PriceList, Worths};
 
@@ -39,7 +39,7 @@ pub(crate) struct Demands {
 }
 
 pub(crate) struct Snapshot {
-    pub(crate) deal: Trade,
+    pub(crate) deal: LiveDeal,
     pub(crate) timings: Vec<Timing>,
     pub(crate) present_ms: u64,
     /// Why one of its chains cannot be used, if any cannot.
@@ -53,31 +53,34 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn of(book: &Book, deal: Trade) -> Self {
-        let (terms, present_ms) = (&deal.agreement, deal.present_ms(&book.chains, book.now_ms));
-        let chains = deal.slots().map(|slot| &book.chains[slot]).filter(|_| !deal.phase.is_final());
+    pub(crate) fn of(agent: &AgentState, deal: LiveDeal) -> Self {
+        let (terms, present_ms) = (&deal.agreement, deal.present_ms(&agent.chains, agent.now_ms));
+        let chains = deal
+            .chain_indexes()
+            .map(|chain_index| &agent.chains[chain_index])
+            .filter(|_| !deal.phase.is_final());
         let problems =
             chains.filter_map(|chain| Some(format!("chain {}: {}", chain.name, chain.problem(present_ms)?)));
         let demands = |place: usize| {
-            let own = &book.chains[book.chains.find(deal.chain_name(place))?];
+            let own = &agent.chains[agent.chains.find(deal.chain_name(place))?];
             let info = own.info.as_ref()?;
             let (least_delta_ms, block_interval_ms) =
                 (info.known.least_delta_ms, info.known.block_interval_ms);
             Some(Demands { least_delta_ms, block_interval_ms })
         };
         let known_as = |(party, key): (Party, &[u8; 32])| match party == deal.me {
-            true => Some(book.config.name.clone()),
-            false => book.config.peer_name(key).map(str::to_owned),
+            true => Some(agent.config.name.clone()),
+            false => agent.config.peer_name(key).map(str::to_owned),
         };
         Self {
-            timings: deal.timings(&book.chains, book.now_ms),
+            timings: deal.timings(&agent.chains, agent.now_ms),
             chain_problem: problems.last(),
             demands: (0..terms.rules.deal().chains.len())
                 .map(|place| demands(place).unwrap_or_default())
                 .collect(),
-            charges: charges(&deal, &book.chains).collect(),
+            charges: charges(&deal, &agent.chains).collect(),
             known_as: terms.keys.iter().enumerate().map(known_as).collect(),
-            prices: book.config.policy.as_ref().map(|policy| PriceList::of(policy, &book.chains, &deal)),
+            prices: agent.config.policy.as_ref().map(|policy| PriceList::of(policy, &agent.chains, &deal)),
             present_ms,
             deal,
         }

@@ -9,7 +9,7 @@ use super::{
     terms,
 };
 
-use crate::engine::trade::Secrets;
+use crate::engine::live_deal::Secrets;
 
 /// A Δ of no more blocks than this is what a deal file gets when it states none.
 const FEW_BLOCKS: u64 = 20;
@@ -136,7 +136,7 @@ mod tests {
     use prost::Message;
 
     use super::*;
-    use crate::{engine::trade::Trade, samples::agreement, show::snapshot::Demands};
+    use crate::{engine::live_deal::LiveDeal, samples::agreement, show::snapshot::Demands};
 
     /// The terms, and the kind that follows them where they have none of their own.
     type Whole = (wire::Terms, Option<wire::any_deal::Kind>);
@@ -147,7 +147,7 @@ mod tests {
         let (me, parties, chains) = (terms.party_with_key(&key)?, terms.keys.len(), terms.chains.len());
         let snapshot = Snapshot {
             prices: None,
-            deal: Trade::new(terms, me, me),
+            deal: LiveDeal::new(terms, me, me),
             timings: Vec::new(),
             present_ms: 0,
             chain_problem: None,

@@ -153,7 +153,7 @@ impl Haggle {
             affair.cancel(process, rng, trace);
             let is_offered = process
                 .machine
-                .book
+                .agent
                 .deal(id)
                 .is_ok_and(|deal| deal.phase == Phase::Offered && deal.proposer != deal.me);
             if is_offered {
@@ -189,7 +189,7 @@ impl Haggle {
         let (machine, rules, agent) = (&process.machine, intention.rules.clone(), intention.agent);
         let key = |party: Party| {
             if party == agent {
-                machine.book.identity.public_key()
+                machine.agent.identity.public_key()
             } else {
                 self.known.keys[party].verifying_key().to_bytes()
             }
@@ -217,7 +217,7 @@ impl Haggle {
             agent: terms.keys[agent].into(),
         };
         terms.hashlocks = terms.rules.key_owners().iter().map(|_| self.known.new_hashlock(rng)).collect();
-        for (key, hashlock) in keys.into_iter().zip(hashlocks(&machine.book, &request).unwrap().hashlocks) {
+        for (key, hashlock) in keys.into_iter().zip(hashlocks(&machine.agent, &request).unwrap().hashlocks) {
             terms.hashlocks[key] = hashlock.try_into().unwrap();
         }
         (seal_terms(terms).unwrap(), nonce_parts)
@@ -304,7 +304,7 @@ impl Affair {
         if matches!(answer, Some(Ok(_))) {
             trace.note("cancelled", format_args!("{id:.6}"));
             self.is_cancelled = true;
-        } else if self.is_regretted && process.machine.book.deals.contains_key(&id) && rng.random_bool(0.5) {
+        } else if self.is_regretted && process.machine.agent.deals.contains_key(&id) && rng.random_bool(0.5) {
             self.cancelling = Some(process.ask(Request::Cancel(id)));
         }
     }
@@ -319,7 +319,7 @@ impl Affair {
                 self.rivals.is_playing = true;
                 // Once more, if the agent lacked a signature.
                 let is_active =
-                    process.machine.book.deal(id).ok().is_none_or(|deal| deal.phase != Phase::Signed);
+                    process.machine.agent.deal(id).ok().is_none_or(|deal| deal.phase != Phase::Signed);
                 self.offering = (!is_active).then_some(None);
                 return;
             }

@@ -202,16 +202,16 @@ pub(super) fn judge(
     if own_hashlocks.windows(2).any(|pair| pair[0] == pair[1]) {
         return other("the agent signed two deals with one secret".into());
     }
-    let book = &machine.book;
+    let agent = &machine.agent;
     let is_reserved = |(chain, own): (&SimChain, &crate::engine::chains::ChainState)| {
         chain.info.known.assets.iter().any(|asset| own.purse.reserved(&asset.symbol) > Amount::ZERO)
     };
-    match book.deals.keys().min() {
+    match agent.deals.keys().min() {
         Some(id) => other(format!("deal {id:.6} never ended")),
-        None if chains.iter().zip(book.chains.iter()).any(is_reserved) => {
+        None if chains.iter().zip(agent.chains.iter()).any(is_reserved) => {
             other("money stays reserved".into())
         }
-        None if !book.workload.is_empty() || book.unsent > 0 => other("work stays counted".into()),
+        None if !agent.workload.is_empty() || agent.unsent > 0 => other("work stays counted".into()),
         None => machine.faults().into_iter().next().map_or(Ok(()), other),
     }
 }

@@ -19,7 +19,7 @@ use super::{
 use crate::{
     Config, Identity,
     engine::{
-        chains::Slot,
+        chains::ChainIndex,
         messages::{Effect, Errand, Input, News, PeerCall, Reply, Request, Task, Ticket},
     },
     machine::{Machine, Setup},
@@ -164,7 +164,7 @@ impl Process {
             if let Some(news) =
                 self.streams[place].next(&around.chains[place], around.links[place].flow, self.clock_ms)
             {
-                return Some(Input::Chain(Slot(place), news));
+                return Some(Input::Chain(ChainIndex(place), news));
             }
         }
         is_due.then_some(Input::Wake)
@@ -191,7 +191,7 @@ impl Process {
         if deals != self.reorged[place] {
             let standing = Some(Standing { reorged: deals.clone(), ..Standing::default() });
             let news = News::Update(Update { standing, ..Update::default() });
-            self.machine.handle(self.clock_ms, Input::Chain(Slot(place), news));
+            self.machine.handle(self.clock_ms, Input::Chain(ChainIndex(place), news));
             self.reorged[place] = deals;
         }
     }
@@ -205,11 +205,11 @@ impl Process {
                 self.replies.insert(ticket, reply);
             }
             Effect::Write(change, purpose) => self.writer.push(change, purpose),
-            Effect::Chain(slot, task) => self.ask_node(slot, task, around),
+            Effect::Chain(chain_index, task) => self.ask_node(chain_index, task, around),
             Effect::Peer { errand, call, .. } => around.peer_calls.push((errand, call)),
             Effect::Prepare(id, contracts) => {
                 let prepared = contracts.iter().map(|(_, contract)| (contract.id, Preparation::default()));
-                let is_built = contracts.iter().any(|(slot, _)| around.chains[slot.0].is_soft);
+                let is_built = contracts.iter().any(|(chain_index, _)| around.chains[chain_index.0].is_soft);
                 let delay_ms = if is_built { around.rng.random_range(0..3) * 100 } else { 0 };
                 self.tell(Input::Prepared(id, Ok(prepared.collect())), delay_ms);
             }
@@ -223,7 +223,7 @@ impl Process {
             Effect::Changed(_) => {}
             Effect::ReadFees(..) => panic!("these chains have no fees"),
             Effect::PhaseChanged(id, phase) => {
-                if self.machine.book.deal(id).is_ok_and(|deal| deal.is_recovered && !phase.is_final()) {
+                if self.machine.agent.deal(id).is_ok_and(|deal| deal.is_recovered && !phase.is_final()) {
                     around.trace.note("recover", format_args!("{id:.6}"));
                 }
                 around.trace.note(phase.as_str_name(), format_args!("{id:.6}"))
@@ -231,31 +231,32 @@ impl Process {
         }
     }
 
-    fn forget(&mut self, slot: Slot, gone: &Contract) {
-        self.watched[slot.0].retain(|own| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id));
+    fn forget(&mut self, chain_index: ChainIndex, gone: &Contract) {
+        self.watched[chain_index.0]
+            .retain(|own| (own.agreement.id(), own.id) != (gone.agreement.id(), gone.id));
     }
 
-    fn ask_node(&mut self, slot: Slot, task: Task, around: &mut Surroundings<'_>) {
-        let chain = &around.chains[slot.0];
+    fn ask_node(&mut self, chain_index: ChainIndex, task: Task, around: &mut Surroundings<'_>) {
+        let chain = &around.chains[chain_index.0];
         // An answer can wait in a buffer through a sleep. Only a node that turns late calls away makes up for that.
         let delay_ms = if around.publishes_late_calls { 0 } else { around.rng.random_range(0..2) * 100 };
-        let link = around.links[slot.0];
+        let link = around.links[chain_index.0];
         let limited = (link.limits_rate && around.rng.random_bool(0.7))
             .then(|| ChainError::Unreachable("HTTP 429".into()));
         let delay_ms = if limited.is_some() { BLOCK_MS } else { delay_ms };
         let admitted = limited.map_or(Ok(()), Err);
         let news = match task {
             Task::Follow(checkpoint) => {
-                self.streams[slot.0] =
+                self.streams[chain_index.0] =
                     Stream::new(checkpoint.and_then(|seen| seen.block).map(|(height, _)| height));
                 return;
             }
-            Task::Fetch(contracts) => return self.streams[slot.0].wanted.extend(contracts),
+            Task::Fetch(contracts) => return self.streams[chain_index.0].wanted.extend(contracts),
             Task::Track(tracked) => {
-                self.forget(slot, &tracked.contract);
-                return self.watched[slot.0].push(tracked.contract);
+                self.forget(chain_index, &tracked.contract);
+                return self.watched[chain_index.0].push(tracked.contract);
             }
-            Task::Forget(gone) => return self.forget(slot, &gone),
+            Task::Forget(gone) => return self.forget(chain_index, &gone),
             Task::AskPresent(question) if link.tells_no_time => {
                 News::Present { question, present: Err(ChainError::Silent) }
             }
@@ -280,21 +281,26 @@ impl Process {
             Task::Send { lane, calls, .. } if link.refuses_fees => {
                 News::Sent { answers: Ok(vec![Err(NotSent::FeeTooHigh); calls.len()]), lane, calls }
             }
-            Task::Send { lane, calls, .. } => {
-                News::Sent { answers: admitted.and_then(|()| self.send(slot, &calls, around)), lane, calls }
-            }
+            Task::Send { lane, calls, .. } => News::Sent {
+                answers: admitted.and_then(|()| self.send(chain_index, &calls, around)),
+                lane,
+                calls,
+            },
         };
-        self.tell(Input::Chain(slot, news), delay_ms);
+        self.tell(Input::Chain(chain_index, news), delay_ms);
     }
 
     fn send(
         &self,
-        slot: Slot,
+        chain_index: ChainIndex,
         calls: &[Outgoing],
         around: &mut Surroundings<'_>,
     ) -> Result<Vec<Sent>, ChainError> {
-        let (chain, link, key) =
-            (&around.chains[slot.0], around.links[slot.0], self.machine.book.identity.signing_key());
+        let (chain, link, key) = (
+            &around.chains[chain_index.0],
+            around.links[chain_index.0],
+            self.machine.agent.identity.signing_key(),
+        );
         let mut transactions = Vec::new();
         around.sent.extend_from_slice(calls);
         for call in calls {
@@ -323,7 +329,7 @@ impl Process {
                     matches!(call.call.action, Action::Reveal { .. }) && call.deadline_ms < u64::MAX;
                 around.packets.push(Packet {
                     arrives_ms: around.now_ms + if is_first_reveal { 0 } else { link.stranding_ms },
-                    chain: slot.0,
+                    chain: chain_index.0,
                     transactions: vec![transaction],
                     lock: call.call.action.funds().map(|_| (call.contract.agreement.id(), call.contract.id)),
                 });
@@ -337,7 +343,7 @@ impl Process {
         if !link.loses_sends {
             around.packets.push(Packet {
                 arrives_ms: around.now_ms + link.delay_ms,
-                chain: slot.0,
+                chain: chain_index.0,
                 transactions,
                 lock: None,
             });

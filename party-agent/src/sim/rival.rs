@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use earnest_core::{
-    Action, Agreement, Amount, Call, ContractId, Deviation, Envelope, History, Party, Player, Proof, Set,
-    Sight, Signers, StepName, View, sha256, sign_terms,
+    Action, Agreement, Amount, Call, ContractId, ContractView, Deviation, Envelope, History, Party, Player,
+    Proof, Set, Signers, StepName, View, sha256, sign_terms,
 };
 use earnest_link::{Contract, Outgoing, UnconfirmedCall, codec};
 use earnest_proto::{deal::v1::Signature, ledger::v1 as wire};
@@ -147,14 +147,14 @@ impl Rivals {
         let sight = |(contract, state)| {
             let next_ms = (self.chain_of(contract, chains).height() + 1) * BLOCK_MS;
             let closed = clock.closed_before(next_ms);
-            Sight {
+            ContractView {
                 state,
                 closed,
-                reach: Some(clock.step_at(next_ms)),
+                lands_by: Some(clock.step_at(next_ms)),
                 closing: next_ms + BLOCK_MS > clock.end_of(closed + 1),
             }
         };
-        let sights: Vec<Sight<'_>> = self.history.states().iter().enumerate().map(sight).collect();
+        let sights: Vec<ContractView<'_>> = self.history.states().iter().enumerate().map(sight).collect();
         let mut calls = Vec::new();
         for me in self.others() {
             let disclosed = self.players[me].memory.disclosed;

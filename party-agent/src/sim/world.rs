@@ -22,7 +22,7 @@ use super::{
 use crate::{
     Config, Identity,
     engine::{
-        chains::Slot,
+        chains::ChainIndex,
         messages::{Input, News, PeerFailure},
     },
     store::{database::Disk, tables},
@@ -128,7 +128,7 @@ impl World {
                 .max()
                 .unwrap_or(0)
                 + DELTA_MS;
-            let is_idle = self.process.as_ref().is_some_and(|process| process.machine.book.deals.is_empty());
+            let is_idle = self.process.as_ref().is_some_and(|process| process.machine.agent.deals.is_empty());
             if !is_idle || now_ms < healed_ms || !self.haggle.intentions.is_empty() {
                 quiet_since_ms = now_ms;
             } else if now_ms > quiet_since_ms + 4 * BLOCK_MS {
@@ -277,7 +277,8 @@ impl World {
             &mut self.trace,
         );
         let standing = Some(Standing { voided, ..Standing::default() });
-        process.tell(Input::Chain(Slot(place), News::Update(Update { standing, ..Update::default() })), 0);
+        process
+            .tell(Input::Chain(ChainIndex(place), News::Update(Update { standing, ..Update::default() })), 0);
     }
 
     /// Tells the agent of a call in a block that will be replaced, if it is there to hear of it.
@@ -292,7 +293,10 @@ impl World {
             glimpse.proof.secret.first_chunk().map(|secret| (glimpse.deal, *secret)).into_iter().collect();
         let unconfirmed = Vec::from_iter(Some(glimpse).filter(|seen| !seen.call.signers.is_empty()));
         process.tell(
-            Input::Chain(Slot(place), News::Update(Update { overheard, unconfirmed, ..Update::default() })),
+            Input::Chain(
+                ChainIndex(place),
+                News::Update(Update { overheard, unconfirmed, ..Update::default() }),
+            ),
             0,
         );
     }

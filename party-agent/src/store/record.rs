@@ -13,7 +13,7 @@ use earnest_proto::{
 use prost::Message;
 
 use super::tables::{Record, RecordKey, key_of};
-use crate::engine::trade::{Secrets, Trade};
+use crate::engine::live_deal::{LiveDeal, Secrets};
 
 #[derive(Message)]
 struct StoredDeal {
@@ -99,7 +99,7 @@ struct StoredCall {
     mined_ms: Option<u64>,
 }
 
-pub(crate) fn encode(deal: &Trade) -> Record {
+pub(crate) fn encode(deal: &LiveDeal) -> Record {
     let memory = deal.player.memory;
     let calls = deal.history.entries().iter().filter(|_| deal.phase.is_final()).map(|entry| StoredCall {
         contract: entry.contract as u32,
@@ -177,7 +177,7 @@ pub(crate) fn is_anothers(bytes: &[u8], own_key: &[u8; 32]) -> bool {
 }
 
 /// The deal in a record, or `None` if the record is damaged.
-pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Option<Trade> {
+pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Option<LiveDeal> {
     let record = StoredDeal::decode(body(bytes)?).ok()?;
     let agreement = Arc::new(open_terms(&record.terms).ok().filter(|agreement| key_of(agreement) == *key)?);
     let (me, parties) = (agreement.party_with_key(own_key)?, agreement.keys.len());
@@ -188,7 +188,7 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
     let disclosed = Disclosed { keys: Set(record.disclosed_keys), vote: record.disclosed_vote };
     player.memory = Memory { disclosed, halted: record.halted, crashed: record.crashed };
 
-    let mut deal = Trade::new(agreement, me, proposer);
+    let mut deal = LiveDeal::new(agreement, me, proposer);
     deal.sent_out = disclosed;
     deal.phase = Phase::try_from(record.phase).ok()?;
     deal.signatures = record.signatures.into_iter().map(|bytes| bytes.try_into().ok()).collect();
@@ -230,7 +230,7 @@ pub(crate) fn decode(key: &RecordKey, bytes: &[u8], own_key: &[u8; 32]) -> Optio
 }
 
 /// [`decode`] for each record, on all cores, since nothing can be played until this is done.
-pub(crate) fn decode_all(records: &[Record], own_key: &[u8; 32]) -> Vec<(RecordKey, Option<Trade>)> {
+pub(crate) fn decode_all(records: &[Record], own_key: &[u8; 32]) -> Vec<(RecordKey, Option<LiveDeal>)> {
     const SHARE: usize = 256;
     let decode = |share: &[Record]| -> Vec<_> {
         share.iter().map(|(key, bytes)| (*key, decode(key, bytes, own_key))).collect()
@@ -256,8 +256,8 @@ mod tests {
 
     use super::*;
 
-    fn sample() -> Trade {
-        let mut deal = Trade::new(crate::samples::agreement("two-party"), 0, 0);
+    fn sample() -> LiveDeal {
+        let mut deal = LiveDeal::new(crate::samples::agreement("two-party"), 0, 0);
         (deal.phase, deal.signatures[0]) = (Phase::Signed, Some([5; 64]));
         deal.player.memory.disclosed.keys = Set(1);
         deal
@@ -266,7 +266,8 @@ mod tests {
     #[test]
     fn the_fields_of_format_two_come_back() {
         for secrets in [Secrets::FromDraft, Secrets::Salted([7; 32]), Secrets::Lost] {
-            let deal = Trade { secrets, forgotten: vec![1], nonce_parts: vec![[8; 32], [9; 32]], ..sample() };
+            let deal =
+                LiveDeal { secrets, forgotten: vec![1], nonce_parts: vec![[8; 32], [9; 32]], ..sample() };
             let (key, bytes) = encode(&deal);
             let back = decode(&key, &bytes, &[1; 32]).unwrap();
             assert_eq!(

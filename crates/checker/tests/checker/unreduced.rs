@@ -7,8 +7,8 @@ use std::{collections::BTreeSet, rc::Rc};
 
 use earnest_checker::Rehearsal;
 use earnest_core::{
-    Action, Amount, Call, ContractId, Deal, Disclosed, Mistake, Party, Rules, Set, Sight, Signers, Standing,
-    State, Step, View,
+    Action, Amount, Call, ContractId, ContractView, Deal, Disclosed, Mistake, Party, Rules, Set, Signers,
+    Standing, State, Step, View,
 };
 use indexmap::IndexSet;
 use rustc_hash::{FxBuildHasher, FxHashMap, FxHashSet};
@@ -134,14 +134,14 @@ impl<'a> Search<'a> {
     fn act(&mut self, world: World, delay: Step) -> World {
         let &mut (calls, disclosed) =
             self.wanted.entry((world.seen, world.disclosed, world.overheard, delay)).or_insert_with(|| {
-                let (closed, reach) = (self.step - 1, Some(self.step + delay));
-                let sight = |&state: &u32| Sight {
+                let (closed, lands_by) = (self.step - 1, Some(self.step + delay));
+                let sight = |&state: &u32| ContractView {
                     state: &self.states[state as usize],
                     closed,
-                    reach,
+                    lands_by,
                     closing: false,
                 };
-                let sights: Vec<Sight<'_>> =
+                let sights: Vec<ContractView<'_>> =
                     world.seen[..self.rules.sites().len()].iter().map(sight).collect();
                 let (mut calls, mut disclosed) = (0, world.disclosed);
                 let view = View {

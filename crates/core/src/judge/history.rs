@@ -5,8 +5,8 @@ use std::sync::Arc;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::{
-    Action, Amount, Call, Clock, ContractId, Disclosed, Duty, Party, Payout, Proof, Rejection, Rules, Set,
-    Sight, State, Status, Step, StepName, View,
+    Action, Amount, Call, Clock, ContractId, ContractView, Disclosed, Duty, Party, Payout, Proof, Rejection,
+    Rules, Set, State, Status, Step, StepName, View,
     judge::{
         audit::Audit,
         balance::{Opening, Stake},
@@ -251,8 +251,9 @@ impl History {
         let mut before = self.states_through(0);
         for step in 1..=closed.min(self.rules.closing_step()) {
             let after = self.states_through(step);
-            let sight = |state| Sight { state, closed: step - 1, reach: Some(step), closing: false };
-            let sights: Vec<Sight<'_>> = before.iter().map(sight).collect();
+            let sight =
+                |state| ContractView { state, closed: step - 1, lands_by: Some(step), closing: false };
+            let sights: Vec<ContractView<'_>> = before.iter().map(sight).collect();
             for (me, miss) in misses.iter_mut().enumerate().filter(|(_, miss)| miss.is_none()) {
                 let bid = bids.get(me).copied().flatten();
                 let view = View {

@@ -125,7 +125,7 @@ impl<'a> Agenda<'a> {
     /// Whether a call sent now is sure to land by this step.
     fn is_in_reach(&self, contract: ContractId, deadline: Step) -> bool {
         self.state(contract).note(Read::Reach(deadline.saturating_add(1)));
-        self.view.sights[contract].reach.is_some_and(|step| step <= deadline)
+        self.view.sights[contract].lands_by.is_some_and(|step| step <= deadline)
     }
 
     /// Reports a question that concerns no one contract.
@@ -252,7 +252,7 @@ impl<'a> Agenda<'a> {
     fn add_timing(&mut self) {
         let sights = self.view.sights;
         // Nothing new is locked on the strength of a view that may be stale.
-        let fresh = self.contracts().iter().all(|&contract| sights[contract].reach.is_some());
+        let fresh = self.contracts().iter().all(|&contract| sights[contract].lands_by.is_some());
         // A late reveal leaks the secret all the same, so the first goes out only if it will land
         // in time on every contract that needs it.
         let mut out_of_reach: Vec<Action> = Vec::new();

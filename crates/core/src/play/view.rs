@@ -4,7 +4,7 @@ use crate::{Action, Amount, Party, Set, State, Step, limits};
 
 /// What a party knows of one contract.
 #[derive(Clone, Copy, Debug)]
-pub struct Sight<'a> {
+pub struct ContractView<'a> {
     /// The contract's confirmed state.
     pub state: &'a State,
     /// The last step of which the party has seen every block on this contract's chain.
@@ -12,7 +12,7 @@ pub struct Sight<'a> {
     pub closed: Step,
     /// The step in which a call sent now lands at the latest: that of chain time plus the inclusion bound.
     /// `None` while the party's node is behind, stalled or unreachable.
-    pub reach: Option<Step>,
+    pub lands_by: Option<Step>,
     /// Whether the next block is the last of its step. Only `stall` looks at it.
     pub closing: bool,
 }
@@ -56,7 +56,7 @@ pub struct View<'a> {
     /// The party.
     pub me: Party,
     /// One sight for each contract of the deal. Only those of [`crate::Rules::contracts_of`] are read.
-    pub sights: &'a [Sight<'a>],
+    pub sights: &'a [ContractView<'a>],
     /// What it has sent out.
     pub disclosed: Disclosed,
     /// Two-party secrets that it has seen in blocks that are not yet confirmed.

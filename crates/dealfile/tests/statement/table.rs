@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, ops::Range};
 
 use earnest_core::{
-    Action, Amount, Call, ContractId, Deviation, Funds, Party, Player, Rules, Set, Sight, Signers, State,
-    Status, Step, View,
+    Action, Amount, Call, ContractId, ContractView, Deviation, Funds, Party, Player, Rules, Set, Signers,
+    State, Status, Step, View,
 };
 use fastrand::Rng;
 
@@ -52,8 +52,8 @@ impl<'a> Table<'a> {
         for block in 0..blocks(rules) {
             let step = block / BLOCKS_PER_STEP + 1;
             let closing = (block + 1) % BLOCKS_PER_STEP == 0;
-            let sight = |state| Sight { state, closed: step - 1, reach: Some(step), closing };
-            let sights: Vec<Sight<'_>> = table.states.iter().map(sight).collect();
+            let sight = |state| ContractView { state, closed: step - 1, lands_by: Some(step), closing };
+            let sights: Vec<ContractView<'_>> = table.states.iter().map(sight).collect();
             let mut sent = Vec::new();
             for (party, player) in players.iter_mut().enumerate() {
                 if party == me && script.offline.iter().any(|window| window.contains(&block)) {

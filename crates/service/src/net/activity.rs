@@ -12,7 +12,7 @@ use axum::{body::Body, extract::Request, response::Response};
 use http_body_util::BodyExt;
 use tokio::time::{Instant, sleep_until};
 
-use super::burden::{Burden, CALL_BYTES, Share};
+use super::request_memory::{CALL_BYTES, RequestMemory, Share};
 use crate::lock;
 
 /// How long a new connection has for its handshakes and the beginning of its first call.
@@ -24,7 +24,7 @@ const IDLE: Duration = Duration::from_secs(60);
 #[derive(Debug)]
 pub(super) struct Activity {
     state: Mutex<State>,
-    pub(super) burden: Arc<Burden>,
+    pub(super) burden: Arc<RequestMemory>,
 }
 
 #[derive(Debug)]
@@ -39,7 +39,7 @@ struct State {
 }
 
 impl Activity {
-    pub(super) fn new(burden: Arc<Burden>) -> Arc<Self> {
+    pub(super) fn new(burden: Arc<RequestMemory>) -> Arc<Self> {
         let state = State { since: Instant::now(), patience: FIRST_CALL, calls: 0, watches: 0 };
         Arc::new(Self { state: Mutex::new(state), burden })
     }
@@ -151,7 +151,7 @@ mod tests {
     use super::*;
 
     fn connection() -> Arc<Activity> {
-        Activity::new(Burden::new(Arc::default()))
+        Activity::new(RequestMemory::new(Arc::default()))
     }
 
     /// Answers a request. Its body comes back too, unread.

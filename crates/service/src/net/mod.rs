@@ -2,10 +2,10 @@
 
 mod activity;
 pub mod address;
-mod burden;
+mod connection_table;
 pub(crate) mod dial;
 pub(crate) mod listen;
 mod pinned;
 pub(crate) mod port;
-mod seats;
+mod request_memory;
 pub(crate) mod tls;

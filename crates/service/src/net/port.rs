@@ -21,8 +21,8 @@ use tonic::{Status, codegen::Service};
 
 use super::{
     activity::Activity,
-    burden::{BUDGET, Burden, PortBurden},
-    seats::{Admission, Seat, Seats, Source},
+    connection_table::{Admission, ConnectionTable, Seat, Source},
+    request_memory::{BUDGET, PortMemory, RequestMemory},
 };
 
 /// How long calls in progress may take once a daemon is told to stop. Streams are then cut.
@@ -76,7 +76,7 @@ impl Site {
     /// Serves until `shutdown`.
     pub(crate) async fn serve(self, socket: TcpListener, shutdown: CancellationToken) {
         let (site, mut guests) = (Arc::new(self), Guests::new(&socket));
-        let burden = Arc::new(PortBurden::default());
+        let burden = Arc::new(PortMemory::default());
         loop {
             let accepted = tokio::select! {
                 biased;
@@ -95,7 +95,7 @@ impl Site {
                 Ok((stream, from)) => {
                     let source = from.ip().into();
                     if guests.make_room(source).await {
-                        let activity = Activity::new(Burden::new(burden.clone()));
+                        let activity = Activity::new(RequestMemory::new(burden.clone()));
                         let serving = site.clone().connection(stream, activity.clone(), shutdown.clone());
                         guests.seat(source, activity, serving);
                     }
@@ -211,7 +211,7 @@ struct Guest {
 struct Guests {
     /// The port's number, as a label.
     port: String,
-    seats: Seats,
+    seats: ConnectionTable,
     seated: HashMap<task::Id, Guest>,
     tasks: JoinSet<()>,
     warned: Option<Instant>,
@@ -224,7 +224,13 @@ impl Guests {
             counter!("earnest_connections_shed_total", "port" => port.clone(), "reason" => reason)
                 .increment(0);
         }
-        Self { port, seats: Seats::new(), seated: HashMap::new(), tasks: JoinSet::new(), warned: None }
+        Self {
+            port,
+            seats: ConnectionTable::new(),
+            seated: HashMap::new(),
+            tasks: JoinSet::new(),
+            warned: None,
+        }
     }
 
     /// Whether there is now a seat for this source.
@@ -234,7 +240,7 @@ impl Guests {
             source: guest.source,
             idle_since: guest.activity.idle_since(),
         };
-        let Seats { total, per_source } = self.seats;
+        let ConnectionTable { total, per_source } = self.seats;
         let limits = || format!("the limit is {total} connections, and {per_source} from one address");
         match self.seats.admit(source, &self.seated.iter().map(seat).collect::<Vec<_>>()) {
             Admission::Free => true,

@@ -11,7 +11,7 @@ use super::{
 use crate::engine::{
     chains::{ChainState, Chains},
     fees::{Charge, charges},
-    trade::Trade,
+    live_deal::LiveDeal,
 };
 
 fn fitting<T>(figure: Option<T>) -> Result<T, String> {
@@ -22,14 +22,14 @@ fn fitting<T>(figure: Option<T>) -> Result<T, String> {
 struct Appraisal<'a> {
     policy: &'a Policy,
     chains: &'a Chains,
-    deal: &'a Trade,
+    deal: &'a LiveDeal,
     worths: Worths,
 }
 
 pub(super) fn check(
     policy: &Policy,
     chains: &Chains,
-    deal: &Trade,
+    deal: &LiveDeal,
     has_stranger: bool,
 ) -> Result<(), String> {
     let worths = PriceList::of(policy, chains, deal).value(deal.agreement.rules.statement(deal.me, None));
@@ -46,7 +46,7 @@ pub(super) fn check(
 
 impl Appraisal<'_> {
     fn chain_of(&self, contract: ContractId) -> Option<&ChainState> {
-        self.deal.link_of(contract).map(|link| &self.chains[link.slot])
+        self.deal.link_of(contract).map(|link| &self.chains[link.chain_index])
     }
 
     /// The price and decimals of one kind of money in one of the agent's contracts.
@@ -93,10 +93,12 @@ impl Appraisal<'_> {
     fn check_rates(&self) -> Result<(), String> {
         for link in &self.deal.links {
             let (chain, name) =
-                (&self.deal.agreement.rules.deal().chains[link.chain], &self.chains[link.slot].name);
+                (&self.deal.agreement.rules.deal().chains[link.chain], &self.chains[link.chain_index].name);
             let stated = self.policy.coins_per_premium_unit.get(name).copied();
-            let is_priced =
-                matches!(Price::of(self.policy, &self.chains[link.slot], &chain.coin), Some(Price::Units(_)));
+            let is_priced = matches!(
+                Price::of(self.policy, &self.chains[link.chain_index], &chain.coin),
+                Some(Price::Units(_))
+            );
             let wanted = stated.or((!is_priced).then_some(Decimal::ONE));
             if let Some(wanted) = wanted.filter(|&wanted| wanted != chain.coins_per_premium_unit) {
                 return Err(format!("a premium unit on {name} is not {wanted} {}", chain.coin));
@@ -189,7 +191,7 @@ impl Appraisal<'_> {
         for leg in self.escrows() {
             let paid_on = self.deal.links.iter().map(|link| {
                 let chain = &rules.deal().chains[link.chain];
-                let price = Price::of(self.policy, &self.chains[link.slot], &chain.coin)?;
+                let price = Price::of(self.policy, &self.chains[link.chain_index], &chain.coin)?;
                 price.of_whole(rules.premium_on(leg).times(chain.coins_per_premium_unit)?)
             });
             let premium = fitting(paid_on.min().flatten())?;

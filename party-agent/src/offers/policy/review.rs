@@ -6,8 +6,8 @@ use super::{prices::Price, settings::Policy};
 use crate::{
     AgentError, Config,
     engine::{
-        book::Book,
-        chains::{ChainState, Chains, Slot},
+        chains::{ChainIndex, ChainState, Chains},
+        state::AgentState,
     },
 };
 
@@ -33,24 +33,24 @@ fn respell(config: &mut Config, chains: &Chains) {
     }
 }
 
-/// Puts the book's configuration into force, at the start and after each reload.
-pub(crate) fn adopt(book: &mut Book) {
-    respell(&mut book.config, &book.chains);
-    book.recount_exposure();
-    let Some(policy) = &book.config.policy else { return };
+/// Puts the agent's configuration into force, at the start and after each reload.
+pub(crate) fn adopt(agent: &mut AgentState) {
+    respell(&mut agent.config, &agent.chains);
+    agent.recount_exposure();
+    let Some(policy) = &agent.config.policy else { return };
     warnings(policy).iter().for_each(|warning| tracing::warn!("{warning}"));
-    book.chains.slots().for_each(|slot| log_chain(book, slot));
+    agent.chains.indexes().for_each(|chain_index| log_chain(agent, chain_index));
 }
 
 /// Holds the policy against a chain whose node has just described it.
-pub(crate) fn meet_chain(book: &mut Book, slot: Slot) {
-    respell(&mut book.config, &book.chains);
-    log_chain(book, slot);
+pub(crate) fn meet_chain(agent: &mut AgentState, chain_index: ChainIndex) {
+    respell(&mut agent.config, &agent.chains);
+    log_chain(agent, chain_index);
 }
 
 /// Logs what is wrong with the policy on a chain whose node has described it.
-fn log_chain(book: &Book, slot: Slot) {
-    let (Some(policy), chain) = (&book.config.policy, &book.chains[slot]) else { return };
+fn log_chain(agent: &AgentState, chain_index: ChainIndex) {
+    let (Some(policy), chain) = (&agent.config.policy, &agent.chains[chain_index]) else { return };
     chain_faults(policy, chain).iter().for_each(|fault| tracing::error!("{fault}"));
 }
 

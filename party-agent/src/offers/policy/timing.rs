@@ -3,21 +3,23 @@
 use earnest_core::duration_text;
 
 use super::settings::Policy;
-use crate::engine::{book::Book, trade::Trade};
+use crate::engine::{live_deal::LiveDeal, state::AgentState};
 
 /// With no `longest_free_option`: how long a stranger's free option may be, and how far off a peer's start.
 const DEFAULT_WAIT_MS: u64 = 3_600_000;
 
 /// The chain time by which the other parties' premiums are due.
-pub(crate) fn backing_due_ms(deal: &Trade) -> u64 {
+pub(crate) fn backing_due_ms(deal: &LiveDeal) -> u64 {
     deal.agreement.clock().end_of(deal.agreement.rules.backing_step(deal.me))
 }
 
-pub(super) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), String> {
+pub(super) fn check(policy: &Policy, agent: &AgentState, deal: &LiveDeal) -> Result<(), String> {
     let (rules, clock) = (&deal.agreement.rules, deal.agreement.clock());
-    let present_ms = deal.present_ms(&book.chains, book.now_ms);
-    let advised =
-        deal.slots().filter_map(|slot| book.chains[slot].info.as_ref()?.known.advised_delta_ms).max();
+    let present_ms = deal.present_ms(&agent.chains, agent.now_ms);
+    let advised = deal
+        .chain_indexes()
+        .filter_map(|chain_index| agent.chains[chain_index].info.as_ref()?.known.advised_delta_ms)
+        .max();
     let least_ms = policy.least_delta.map(|least| least.ms).or(advised);
     if let Some(least_ms) = least_ms.filter(|&least_ms| clock.delta_ms < least_ms) {
         let (delta, least) = (duration_text(clock.delta_ms), duration_text(least_ms));
@@ -30,7 +32,7 @@ pub(super) fn check(policy: &Policy, book: &Book, deal: &Trade) -> Result<(), St
     let limit = match (policy.longest_free_option, rules.deal().outline().premium_rounds) {
         (Some(longest), _) if free_ms <= longest.ms => return Ok(()),
         (Some(longest), _) => format!("longest_free_option is {}", duration_text(longest.ms)),
-        (None, _) if book.has_stranger(deal) && free_ms > DEFAULT_WAIT_MS => {
+        (None, _) if agent.has_stranger(deal) && free_ms > DEFAULT_WAIT_MS => {
             "without longest_free_option a stranger gets an hour".into()
         }
         (None, _) if clock.start_ms.saturating_sub(present_ms) > DEFAULT_WAIT_MS => {

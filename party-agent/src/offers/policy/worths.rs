@@ -9,16 +9,16 @@ use super::{
     prices::{Price, sum},
     settings::Policy,
 };
-use crate::engine::{chains::Chains, trade::Trade};
+use crate::engine::{chains::Chains, live_deal::LiveDeal};
 
 /// The policy's prices on a deal's chains, by the deal's name for each chain and the symbol.
 #[derive(Clone, Default)]
 pub(crate) struct PriceList(Vec<(String, String, Price)>);
 
 impl PriceList {
-    pub(crate) fn of(policy: &Policy, chains: &Chains, deal: &Trade) -> Self {
+    pub(crate) fn of(policy: &Policy, chains: &Chains, deal: &LiveDeal) -> Self {
         let on_chain = deal.links.iter().flat_map(|link| {
-            let chain = &chains[link.slot];
+            let chain = &chains[link.chain_index];
             chain.info.iter().flat_map(|info| &info.known.assets).filter_map(move |asset| {
                 let price = Price::of(policy, chain, &asset.symbol)?;
                 Some((deal.chain_name(link.chain).to_owned(), asset.symbol.clone(), price))

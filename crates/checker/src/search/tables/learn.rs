@@ -6,7 +6,8 @@
 use std::sync::{Arc, Mutex, PoisonError};
 
 use earnest_core::{
-    Action, Amount, Call, ContractId, Disclosed, Fact, Party, Set, Sight, State, Step, View, probe::Read,
+    Action, Amount, Call, ContractId, ContractView, Disclosed, Fact, Party, Set, State, Step, View,
+    probe::Read,
 };
 
 use crate::search::{
@@ -65,7 +66,7 @@ pub(crate) struct Case<'a> {
     masks: Vec<Mask>,
     /// The variables whose masks are narrower than at the start, once for each narrowing.
     narrowed: Vec<Var>,
-    /// For each contract how far it is closed, then each one's reach, then whether each key is overheard.
+    /// For each contract how far it is closed, then each one's `lands_by`, then whether each key is overheard.
     spans: Vec<Span>,
     pub(crate) states: Vec<State>,
     log: Log,
@@ -115,7 +116,7 @@ impl<'a> Case<'a> {
         &self.spans[..self.states.len()]
     }
 
-    pub(super) fn reach(&self) -> &[Span] {
+    pub(super) fn lands_by(&self) -> &[Span] {
         &self.spans[self.states.len()..][..self.states.len()]
     }
 
@@ -147,10 +148,10 @@ impl<'a> Case<'a> {
     /// Hands a party's view of the least input to `play`.
     pub(super) fn view<T>(&self, me: Party, bid: Option<Amount>, play: impl FnOnce(&View<'_>) -> T) -> T {
         let sight = |(contract, state)| {
-            let (closed, reach): (Span, Span) = (self.closed()[contract], self.reach()[contract]);
-            Sight { state, closed: closed.0, reach: Some(reach.0), closing: false }
+            let (closed, lands_by): (Span, Span) = (self.closed()[contract], self.lands_by()[contract]);
+            ContractView { state, closed: closed.0, lands_by: Some(lands_by.0), closing: false }
         };
-        let sights: Vec<Sight<'_>> = self.states.iter().enumerate().map(sight).collect();
+        let sights: Vec<ContractView<'_>> = self.states.iter().enumerate().map(sight).collect();
         let mut disclosed = Disclosed::default();
         for &var in &self.narrowed {
             let variable = &self.layout.variables[var];

@@ -90,9 +90,9 @@ impl Play {
             return;
         }
         let layout = case.layout;
-        let (closed, reach) = (overlap(case.closed(), 0, 1), overlap(case.reach(), 0, 0));
+        let (closed, lands_by) = (overlap(case.closed(), 0, 1), overlap(case.lands_by(), 0, 0));
         let lagging = store.cube(behind(case).into_iter());
-        let current = (closed.0.max(reach.0), closed.1.min(reach.1));
+        let current = (closed.0.max(lands_by.0), closed.1.min(lands_by.1));
         let is_current = current.0 <= current.1 && case.overheard().is_empty();
         let exact = if is_current { store.cube(case.cube().into_iter()) } else { NONE };
         for Duty { contract, call, discloses, .. } in duties {
@@ -104,9 +104,9 @@ impl Play {
             // An opening must follow the commitments on its own chain, whose clock may be behind the others'.
             let is_opening = call.action.shows_bid() && call.action.funds().is_none();
             let first = if is_opening { case.closed()[contract].0 + 1 } else { closed.0 };
-            let lands = (first, if is_cancelled { case.reach()[contract].1 } else { Step::MAX });
+            let lands = (first, if is_cancelled { case.lands_by()[contract].1 } else { Step::MAX });
             if (case.closed()[contract].1 >= deadline && !is_soft)
-                || (discloses && case.reach()[contract].1 > deadline)
+                || (discloses && case.lands_by()[contract].1 > deadline)
             {
                 self.doubt.get_or_insert_with(|| Gap::Untimely(layout.rules.contract_name(contract)));
             }
@@ -121,8 +121,8 @@ impl Play {
             if let Some(secret) = secret {
                 // A secret sent in a step reaches the chain in that step or the next, as the party's own
                 // reckoning of the inclusion bound says. Where only this step will do, its calls are due.
-                let (first, last) = overlap(case.reach(), 1, 0);
-                let (first, latest) = (first.max(closed.0), case.reach()[contract].1);
+                let (first, last) = overlap(case.lands_by(), 1, 0);
+                let (first, latest) = (first.max(closed.0), case.lands_by()[contract].1);
                 let ways = [(1 << TAKEN, (first, last.min(latest - 1))), (DUE, (first.max(latest), last))];
                 for (value, span) in ways {
                     store.add(self.disclosed.entry((secret, value, span)).or_default(), lagging);

@@ -1,7 +1,8 @@
 //! The deals contract's gas tables in `docs/evm-contracts.md`, measured.
 
 use earnest_core::{
-    Action, Amount, ContractId, Deal, Deviation, Funds, Kind, Party, Player, Scheme, Set, Sight, State, View,
+    Action, Amount, ContractId, ContractView, Deal, Deviation, Funds, Kind, Party, Player, Scheme, Set,
+    State, View,
 };
 use earnest_dealfile::Options;
 use earnest_evm_testbed::fixtures::{self, Quirk, set_quirks};
@@ -40,8 +41,10 @@ fn play(mut table: Table, bids: &[Option<Amount>], cast: Vec<Vec<Deviation>>, ma
     for (step, closing) in (1..=rules.last_step() + 1).flat_map(|step| [(step, false), (step, true)]) {
         table.go_to(step);
         let seen = states.clone();
-        let sights: Vec<_> =
-            seen.iter().map(|state| Sight { state, closed: step - 1, reach: Some(step), closing }).collect();
+        let sights: Vec<_> = seen
+            .iter()
+            .map(|state| ContractView { state, closed: step - 1, lands_by: Some(step), closing })
+            .collect();
         for &party in &order {
             let disclosed = players[party].memory.disclosed;
             let view =

@@ -1,4 +1,4 @@
-//! An agent's book with a policy and described chains, and offers for it to judge.
+//! An agent's state with a policy and described chains, and offers for it to judge.
 
 use std::sync::Arc;
 
@@ -11,9 +11,9 @@ use earnest_link::{
 use crate::{
     Config, Identity,
     engine::{
-        book::Book,
         chains::{ChainState, Chains},
-        trade::Trade,
+        live_deal::LiveDeal,
+        state::AgentState,
     },
     offers::{policy::terms, vet},
     samples,
@@ -67,7 +67,7 @@ pub(super) fn config(policy: &str, knows_zero: bool) -> Config {
 }
 
 /// Each chain comes with its coin and its token. A policy counts `fee` base units for every call, and the time is 0.
-pub(super) fn book(config: Config, chains: &[[&str; 3]], fee: u64) -> Book {
+pub(super) fn agent(config: Config, chains: &[[&str; 3]], fee: u64) -> AgentState {
     config.check().unwrap();
     let chain = |&[name, coin, token]: &[&str; 3]| {
         let asset = |symbol: &str| KnownAsset { symbol: symbol.into(), decimals: 6, id: Vec::new() };
@@ -95,15 +95,15 @@ pub(super) fn book(config: Config, chains: &[[&str; 3]], fee: u64) -> Book {
         });
         chain
     };
-    Book::new(config, Identity::from_seed([0; 32]), Chains(chains.iter().map(chain).collect()))
+    AgentState::new(config, Identity::from_seed([0; 32]), Chains(chains.iter().map(chain).collect()))
 }
 
-pub(super) fn offer(book: &Book, rules: Arc<Rules>, me: Party, start_ms: u64) -> Trade {
-    let mut deal = Trade::new(samples::bind(rules, start_ms), me, usize::from(me == 0));
-    vet::link(book, &mut deal).unwrap();
+pub(super) fn offer(agent: &AgentState, rules: Arc<Rules>, me: Party, start_ms: u64) -> LiveDeal {
+    let mut deal = LiveDeal::new(samples::bind(rules, start_ms), me, usize::from(me == 0));
+    vet::link(agent, &mut deal).unwrap();
     deal
 }
 
-pub(super) fn judge(book: &Book, deal: &Trade) -> Result<(), String> {
-    terms::check(book.config.policy.as_ref().unwrap(), book, deal)
+pub(super) fn judge(agent: &AgentState, deal: &LiveDeal) -> Result<(), String> {
+    terms::check(agent.config.policy.as_ref().unwrap(), agent, deal)
 }

@@ -215,14 +215,14 @@ fn no_play_of_a_signed_deal_leaves_the_agent_poorer() {
         let rng = &mut Rng::with_seed(seed);
         let owner = Owner::random(rng);
         let policy = owner.policy(rng);
-        let book = desk::book(desk::config(&policy, rng.bool()), &CHAINS, owner.fee);
+        let agent = desk::agent(desk::config(&policy, rng.bool()), &CHAINS, owner.fee);
         let mut file = deals::parse(&deals::generate(rng), &Options::default());
         let Ok(rules) = Rules::new(owner.bend(rng, file.rules.deal().clone())) else { continue };
         file.rules = Arc::new(rules);
         let start_ms = seldom(rng, 60_000, &[HOUR_MS, HOUR_MS + 1, 4 * HOUR_MS, 71 * HOUR_MS]);
         for me in 0..file.bids.len() {
             offers += 1;
-            if desk::judge(&book, &desk::offer(&book, file.rules.clone(), me, start_ms)).is_ok() {
+            if desk::judge(&agent, &desk::offer(&agent, file.rules.clone(), me, start_ms)).is_ok() {
                 let label = format!("seed {seed}, party {me}\n{policy}\n{:?}", file.rules.deal());
                 let deal = Signed { owner: &owner, file: &file, me, label };
                 deal.assert_timely(start_ms);

@@ -13,9 +13,9 @@ use super::desk;
 use crate::{
     Identity,
     engine::{
-        book::Book,
+        live_deal::Secrets,
         messages::{Effect, Offer, Ticket},
-        trade::Secrets,
+        state::AgentState,
     },
     offers::{inbox::Inbox, secrets, signing::Signing, vet},
 };
@@ -54,20 +54,20 @@ fn ring(parties: usize, spare: usize, is_spread: bool) -> Deal {
     Deal { hedged: true, delta_ms: 1000, parties, chains, assets, kind }
 }
 
-fn book() -> Book {
+fn agent() -> AgentState {
     let policy = "least_premium = '0%'\nlargest_premium = '1000000%'\nlongest_lock = '3d'\n\
                   kinds_for_strangers = ['multi-party']\n\
                   asset = [{ chain = 'c', asset = 'T', largest_amount = 1, price = 1 }]";
-    let mut book = desk::book(desk::config(policy, false), &[["c", "C", "T"]], 0);
-    let chain = &mut book.chains.0[0];
+    let mut agent = desk::agent(desk::config(policy, false), &[["c", "C", "T"]], 0);
+    let chain = &mut agent.chains.0[0];
     chain.info.iter_mut().for_each(|info| info.id = vec![0; 8]);
     chain.advance(Head::default(), 0);
     chain.purse.begin_reading(0);
     chain.purse.end_reading(["C", "T"].map(|symbol| (symbol, Amount::from(u64::MAX).into())).into_iter());
-    book
+    agent
 }
 
-fn offer(book: &Book, deal: Deal) -> Offer {
+fn offer(agent: &AgentState, deal: Deal) -> Offer {
     let (stranger, nonce_parts) = (Identity::from_seed([1; 32]), vec![vec![9; 32]]);
     let binding = |id: usize| ChainBinding { id: id.to_be_bytes().into(), accounts: Vec::new() };
     let parties = || 0..deal.parties.len() as u8;
@@ -79,7 +79,7 @@ fn offer(book: &Book, deal: Deal) -> Offer {
         nonce: secrets::nonce_of(&nonce_parts),
         rules: Arc::new(Rules::new(deal).unwrap()),
     };
-    terms.hashlocks[0] = secrets::hashlocks(&book.identity, draft_hash(&terms), Secrets::FromDraft, 0..1)[0];
+    terms.hashlocks[0] = secrets::hashlocks(&agent.identity, draft_hash(&terms), Secrets::FromDraft, 0..1)[0];
     let terms = seal_terms(terms).unwrap();
     let request = OfferRequest {
         terms: terms.encoded().into(),
@@ -110,17 +110,17 @@ fn the_largest_offers_cost_the_machine_little() {
         (ring(64, 0, false), true),
         (ring(8, 500, false), true),
     ] {
-        let (mut book, mut inbox, mut signing) = (book(), Inbox::new([9; 32]), Signing::default());
-        let (offer, ticket) = (offer(&book, deal), Ticket(1));
+        let (mut agent, mut inbox, mut signing) = (agent(), Inbox::new([9; 32]), Signing::default());
+        let (offer, ticket) = (offer(&agent, deal), Ticket(1));
         let (id, terms) = (offer.id, vet::read_terms(&offer.request.terms));
         let began_ms = worked_ms();
-        inbox.receive(&mut book, &mut signing, (ticket, offer), Ok(())).unwrap();
-        assert!(matches!(book.effects[..], [Effect::ReadTerms(..)]));
-        inbox.terms_read(&mut book, &mut signing, ticket, terms).unwrap();
-        inbox.looked_up(&mut book, &signing, ticket, Ok(false)).unwrap();
-        signing.heard_prepared(&mut book, id, Ok(Vec::new()));
+        inbox.receive(&mut agent, &mut signing, (ticket, offer), Ok(())).unwrap();
+        assert!(matches!(agent.effects[..], [Effect::ReadTerms(..)]));
+        inbox.terms_read(&mut agent, &mut signing, ticket, terms).unwrap();
+        inbox.looked_up(&mut agent, &signing, ticket, Ok(false)).unwrap();
+        signing.heard_prepared(&mut agent, id, Ok(Vec::new()));
         let spent_ms = worked_ms() - began_ms;
-        let deal = book.deal(id).unwrap();
+        let deal = agent.deal(id).unwrap();
         assert_eq!(deal.writing.is_some(), is_signed, "{}", deal.problem);
         // In a debug build each takes a quarter of this at most, and more than all of it if any step is quadratic.
         assert!(spent_ms < 100, "{spent_ms} ms for {} bytes", deal.agreement.encoded().len());

@@ -8,7 +8,7 @@ use super::{
     desk::{self, config},
 };
 use crate::{
-    engine::{book::Book, chains::Slot, trade::Trade},
+    engine::{chains::ChainIndex, live_deal::LiveDeal, state::AgentState},
     offers::policy::{caps, review},
 };
 
@@ -26,17 +26,17 @@ fn policy(keys: &str, apr_price: &str) -> String {
     format!("least_premium = '1%'\nlongest_lock = '3d'\n{keys}\n{assets}")
 }
 
-fn swap(book: &Book, changes: &[(&str, &str)], start_ms: u64) -> Trade {
+fn swap(agent: &AgentState, changes: &[(&str, &str)], start_ms: u64) -> LiveDeal {
     let example = Source::example("two-party").unwrap().text().to_owned();
     let text = changes.iter().fold(example, |text, (old, new)| text.replacen(old, new, 1));
     let file =
         deals::parse(&text, &Options { delta_ms: Some(4000), assume_prices: true, ..Options::default() });
-    desk::offer(book, file.rules, 1, start_ms)
+    desk::offer(agent, file.rules, 1, start_ms)
 }
 
 fn verdict(policy: &str, fee: u64, changes: &[(&str, &str)], start_ms: u64) -> String {
-    let book = desk::book(config(policy, true), &CHAINS, fee);
-    desk::judge(&book, &swap(&book, changes, start_ms)).err().unwrap_or("signed".into())
+    let agent = desk::agent(config(policy, true), &CHAINS, fee);
+    desk::judge(&agent, &swap(&agent, changes, start_ms)).err().unwrap_or("signed".into())
 }
 
 #[test]
@@ -90,24 +90,24 @@ fn what_cannot_be_valued_waits_even_from_a_peer() {
     assert!(verdict(&spare, 0, &[("amount = 100", "amount = 1")], 0).contains("it loses 99"));
 }
 
-/// A book whose first chain is a real one, which advises a Δ of 4 s or more.
-fn with_real_chain(policy: &str, advised_delta_ms: u64) -> Book {
-    let mut book = desk::book(config(policy, true), &CHAINS, 0);
-    let info = book.chains[Slot(0)].info.as_mut().unwrap();
+/// A state whose first chain is a real one, which advises a Δ of 4 s or more.
+fn with_real_chain(policy: &str, advised_delta_ms: u64) -> AgentState {
+    let mut agent = desk::agent(config(policy, true), &CHAINS, 0);
+    let info = agent.chains[ChainIndex(0)].info.as_mut().unwrap();
     (info.accounts_are_keys, info.known.advised_delta_ms) = (false, Some(advised_delta_ms));
-    book
+    agent
 }
 
 #[test]
 fn a_real_chain_needs_a_price_for_its_coin_and_the_delta_that_it_advises() {
     let verdict = |policy: &str, advised_ms| {
-        let book = with_real_chain(policy, advised_ms);
-        desk::judge(&book, &swap(&book, &[], 0)).err().unwrap_or("signed".into())
+        let agent = with_real_chain(policy, advised_ms);
+        desk::judge(&agent, &swap(&agent, &[], 0)).err().unwrap_or("signed".into())
     };
     assert_eq!(verdict(&policy("", "1"), 4000), "the policy has no price for APRICOT on apricot");
-    let book = with_real_chain(&policy("", "1"), 4000);
+    let agent = with_real_chain(&policy("", "1"), 4000);
     assert!(
-        review::faults(book.config.policy.as_ref().unwrap(), &book.chains)[0]
+        review::faults(agent.config.policy.as_ref().unwrap(), &agent.chains)[0]
             .contains("no price for APRICOT")
     );
     let priced = |keys| policy(keys, "1") + &listed("apricot", "APRICOT", "1");
@@ -119,8 +119,8 @@ fn a_real_chain_needs_a_price_for_its_coin_and_the_delta_that_it_advises() {
 #[test]
 fn a_stranger_gets_an_hour_until_it_is_bound_and_no_dust() {
     let verdict = |policy: &str, changes: &[(&str, &str)], start_ms| {
-        let book = desk::book(config(policy, false), &CHAINS, 0);
-        desk::judge(&book, &swap(&book, changes, start_ms)).err().unwrap_or("signed".into())
+        let agent = desk::agent(config(policy, false), &CHAINS, 0);
+        desk::judge(&agent, &swap(&agent, changes, start_ms)).err().unwrap_or("signed".into())
     };
     let plain = policy("", "1");
     let soft = [("\n[[transfer]]", "[chain.apricot]\nsoft_deadlines = true\n[[transfer]]")];
@@ -168,8 +168,8 @@ fn a_policy_that_contradicts_itself_is_refused() {
 #[test]
 fn what_only_a_node_can_show_is_a_fault() {
     let faults = |policy: &str| {
-        let book = desk::book(config(policy, false), &CHAINS, 0);
-        review::faults(book.config.policy.as_ref().unwrap(), &book.chains).join("\n")
+        let agent = desk::agent(config(policy, false), &CHAINS, 0);
+        review::faults(agent.config.policy.as_ref().unwrap(), &agent.chains).join("\n")
     };
     let coin = listed("apricot", "APRICOT", "3");
     assert_eq!(faults(&(policy("", "1") + &coin)), "");
@@ -187,48 +187,48 @@ fn what_only_a_node_can_show_is_a_fault() {
 fn the_caps_follow_new_prices_and_new_peers() {
     // Each deal locks 50 BAN and 1 APRICOT, which are worth 101.
     let capped = policy("largest_exposure = 303\nlargest_exposure_per_peer = 202", "1");
-    let mut book = desk::book(config(&capped, false), &CHAINS, 0);
-    let excess = |book: &Book| caps::excess(book, &swap(book, &[], 0)).unwrap_or_default();
+    let mut agent = desk::agent(config(&capped, false), &CHAINS, 0);
+    let excess = |agent: &AgentState| caps::excess(agent, &swap(agent, &[], 0)).unwrap_or_default();
     let mut ids = Vec::new();
     for start_ms in [1, 2] {
-        assert_eq!(excess(&book), "");
-        let deal = swap(&book, &[], start_ms);
+        assert_eq!(excess(&agent), "");
+        let deal = swap(&agent, &[], start_ms);
         ids.push(deal.agreement.id());
-        book.deals.insert(deal.agreement.id(), Box::new(deal));
-        book.count_exposure(*ids.last().unwrap());
+        agent.deals.insert(deal.agreement.id(), Box::new(deal));
+        agent.count_exposure(*ids.last().unwrap());
     }
-    assert!(excess(&book).contains("with strangers"));
-    book.config = config(&capped, true);
-    review::adopt(&mut book);
-    assert!(excess(&book).contains("with zero"));
-    book.release(ids[0]);
-    assert_eq!(excess(&book), "");
-    book.config = config(&capped.replace("price = '2'", "price = '4'"), true);
-    assert!(excess(&book).contains("largest_exposure of 303"));
-    book.release(ids[1]);
-    assert!(book.exposure.all.iter().chain(book.exposure.with(None).iter()).all(|held| held.units == 0));
+    assert!(excess(&agent).contains("with strangers"));
+    agent.config = config(&capped, true);
+    review::adopt(&mut agent);
+    assert!(excess(&agent).contains("with zero"));
+    agent.release(ids[0]);
+    assert_eq!(excess(&agent), "");
+    agent.config = config(&capped.replace("price = '2'", "price = '4'"), true);
+    assert!(excess(&agent).contains("largest_exposure of 303"));
+    agent.release(ids[1]);
+    assert!(agent.exposure.all.iter().chain(agent.exposure.with(None).iter()).all(|held| held.units == 0));
 }
 
 #[test]
 fn names_in_a_policy_may_be_in_any_letter_case() {
     let text = policy("peers = ['Zero']\ncoins_per_premium_unit.BANANA = 1", "1");
     let text = text.replace("'apricot'", "'Apricot'").replace("'APR'", "'apr'");
-    let mut book = desk::book(config(&text, true), &CHAINS, 0);
-    book.config.check_with(["apricot", "banana"].into_iter()).unwrap();
-    review::check(&book.config, &book.chains).unwrap();
-    review::adopt(&mut book);
-    assert_eq!(desk::judge(&book, &swap(&book, &[], 0)), Ok(()));
+    let mut agent = desk::agent(config(&text, true), &CHAINS, 0);
+    agent.config.check_with(["apricot", "banana"].into_iter()).unwrap();
+    review::check(&agent.config, &agent.chains).unwrap();
+    review::adopt(&mut agent);
+    assert_eq!(desk::judge(&agent, &swap(&agent, &[], 0)), Ok(()));
     assert!(config(&(text + &listed("apricot", "APR", "3")), true).check().is_err());
 }
 
 #[test]
 fn premiums_that_are_locked_in_vain_must_earn_the_least_premium_too() {
-    let book = desk::book(config(&policy("longest_free_option = '1h'", "1"), true), &CHAINS, 0);
+    let agent = desk::agent(config(&policy("longest_free_option = '1h'", "1"), true), &CHAINS, 0);
     for (thousandths, is_signed) in [(10, true), (9, false)] {
-        let mut terms = swap(&book, &[], 0).agreement.rules.deal().clone();
+        let mut terms = swap(&agent, &[], 0).agreement.rules.deal().clone();
         let Kind::TwoParty(stacked) = &mut terms.kind else { panic!("it is a two-party swap") };
         (stacked.rounds, stacked.rate) = (2, Some(Decimal::new(thousandths, 3)));
-        let verdict = desk::judge(&book, &desk::offer(&book, Rules::new(terms).unwrap().into(), 1, 0));
+        let verdict = desk::judge(&agent, &desk::offer(&agent, Rules::new(terms).unwrap().into(), 1, 0));
         assert_eq!(verdict.is_ok(), is_signed, "{verdict:?}");
     }
 }
@@ -237,16 +237,16 @@ fn premiums_that_are_locked_in_vain_must_earn_the_least_premium_too() {
 fn strangers_get_half_of_the_cap_on_all_deals() {
     // Each deal locks what is worth 101.
     for (cap, is_peer, expected) in [(404, false, 2), (403, false, 1), (101, false, 1), (404, true, 4)] {
-        let mut book =
-            desk::book(config(&policy(&format!("largest_exposure = {cap}"), "1"), is_peer), &CHAINS, 0);
+        let mut agent =
+            desk::agent(config(&policy(&format!("largest_exposure = {cap}"), "1"), is_peer), &CHAINS, 0);
         for start_ms in 0..5 {
-            let deal = swap(&book, &[], start_ms);
-            if caps::excess(&book, &deal).is_none() {
+            let deal = swap(&agent, &[], start_ms);
+            if caps::excess(&agent, &deal).is_none() {
                 let id = deal.agreement.id();
-                book.deals.insert(id, Box::new(deal));
-                book.count_exposure(id);
+                agent.deals.insert(id, Box::new(deal));
+                agent.count_exposure(id);
             }
         }
-        assert_eq!(book.deals.len(), expected, "{cap} {is_peer}");
+        assert_eq!(agent.deals.len(), expected, "{cap} {is_peer}");
     }
 }

@@ -52,12 +52,12 @@ pub(super) enum Admission<Id> {
 
 /// A port's limits.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Seats {
+pub(super) struct ConnectionTable {
     pub(super) total: usize,
     pub(super) per_source: usize,
 }
 
-impl Seats {
+impl ConnectionTable {
     /// The limits for a port of this process.
     pub(super) fn new() -> Self {
         Self::within(open_file_limit())
@@ -115,7 +115,7 @@ mod tests {
             idle_since: idle.map(|second| zero + Duration::from_secs(second)),
         };
         let seated: Vec<_> = seated.iter().enumerate().map(seat).collect();
-        Seats { total: 4, per_source: 2 }.admit(from(host), &seated)
+        ConnectionTable { total: 4, per_source: 2 }.admit(from(host), &seated)
     }
 
     #[test]
@@ -134,7 +134,7 @@ mod tests {
 
     #[test]
     fn three_full_ports_leave_files_to_spare() {
-        assert_eq!([64, 1024, u64::MAX].map(|files| Seats::within(files).total), [8, 248, 4096]);
+        assert_eq!([64, 1024, u64::MAX].map(|files| ConnectionTable::within(files).total), [8, 248, 4096]);
     }
 
     #[test]

@@ -3,8 +3,8 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use earnest_core::{
-    Action, Agreement, Amount, Call, ContractId, Disclosed, Duty, Envelope, History, Party, Player, Set,
-    Sight, Signers, View, is_terms_signature,
+    Action, Agreement, Amount, Call, ContractId, ContractView, Disclosed, Duty, Envelope, History, Party,
+    Player, Set, Signers, View, is_terms_signature,
 };
 use earnest_link::{Contract, Preparation, UnconfirmedCall};
 use earnest_proto::{
@@ -13,7 +13,7 @@ use earnest_proto::{
 };
 
 use super::{
-    chains::{Chains, Slot, Timing},
+    chains::{ChainIndex, Chains, Timing},
     workload::Load,
 };
 use crate::Identity;
@@ -22,7 +22,7 @@ use crate::Identity;
 const SIGNING_GRACE_MS: u64 = 60_000;
 
 #[derive(Clone)]
-pub(crate) struct Trade {
+pub(crate) struct LiveDeal {
     pub(crate) agreement: Arc<Agreement>,
     pub(crate) me: Party,
     pub(crate) proposer: Party,
@@ -87,7 +87,7 @@ pub(crate) struct Trade {
     /// The parties that are known to have the agent's offer.
     pub(crate) reached: Set,
     pub(crate) writing: Option<Writing>,
-    /// Whether it waits in the book's queue for a look.
+    /// Whether it waits in the queue for a look.
     pub(crate) is_queued: bool,
 }
 
@@ -118,7 +118,7 @@ pub(crate) enum Writing {
 pub(crate) struct Link {
     /// Its place in the deal.
     pub(crate) chain: usize,
-    pub(crate) slot: Slot,
+    pub(crate) chain_index: ChainIndex,
     /// Whether the history holds all that the chain has streamed.
     pub(crate) is_synced: bool,
     /// Whether the chain can mine a lock at any later time, unless it is cancelled.
@@ -141,7 +141,7 @@ pub(crate) struct InFlight {
 /// Money set aside for one call. That for `Settle` stands for a contract's fees.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Reservation {
-    pub(crate) slot: Slot,
+    pub(crate) chain_index: ChainIndex,
     pub(crate) contract: ContractId,
     pub(crate) action: Action,
     pub(crate) amount: Amount,
@@ -162,7 +162,7 @@ pub(crate) struct Counted {
     pub(crate) peers: Set,
 }
 
-impl Trade {
+impl LiveDeal {
     pub(crate) fn new(agreement: Arc<Agreement>, me: Party, proposer: Party) -> Self {
         Self {
             phase: Phase::Offered,
@@ -211,10 +211,10 @@ impl Trade {
         let mut missing = Vec::new();
         for chain in self.agreement.rules.chains_of(self.me) {
             match chains.find(self.chain_name(chain)) {
-                Some(slot) => {
-                    let is_soft = chains[slot].habits.has_soft_deadlines
+                Some(chain_index) => {
+                    let is_soft = chains[chain_index].habits.has_soft_deadlines
                         && self.agreement.rules.deal().soft_chains().contains(chain);
-                    self.links.push(Link { chain, slot, is_synced, is_soft, timer_ms: None });
+                    self.links.push(Link { chain, chain_index, is_synced, is_soft, timer_ms: None });
                 }
                 None => missing.push(chain),
             }
@@ -233,8 +233,8 @@ impl Trade {
         (0..self.signatures.len()).filter(move |&party| party != me)
     }
 
-    pub(crate) fn slots(&self) -> impl Iterator<Item = Slot> {
-        self.links.iter().map(|link| link.slot)
+    pub(crate) fn chain_indexes(&self) -> impl Iterator<Item = ChainIndex> {
+        self.links.iter().map(|link| link.chain_index)
     }
 
     /// The place among the links of a contract's chain.
@@ -248,9 +248,9 @@ impl Trade {
     }
 
     /// The agent's contracts, each with its chain.
-    pub(crate) fn contracts(&self) -> impl Iterator<Item = (Slot, Contract)> {
+    pub(crate) fn contracts(&self) -> impl Iterator<Item = (ChainIndex, Contract)> {
         self.agreement.rules.contracts_of(self.me).iter().filter_map(|&id| {
-            Some((self.link_of(id)?.slot, Contract { agreement: self.agreement.clone(), id }))
+            Some((self.link_of(id)?.chain_index, Contract { agreement: self.agreement.clone(), id }))
         })
     }
 
@@ -305,25 +305,29 @@ impl Trade {
     }
 
     pub(crate) fn present_ms(&self, chains: &Chains, now_ms: u64) -> u64 {
-        chains.present_ms(self.slots(), now_ms)
+        chains.present_ms(self.chain_indexes(), now_ms)
     }
 
-    /// Each link's time. A chain that is not in sync shows nothing, and with no reach the strategy neither locks
+    /// Each link's time. A chain that is not in sync shows nothing, and with no `lands_by` the strategy neither locks
     /// nor first reveals.
     pub(crate) fn timings(&self, chains: &Chains, now_ms: u64) -> Vec<Timing> {
         let (clock, present_ms) = (self.agreement.clock(), self.present_ms(chains, now_ms));
         // Only another chain's time can show that a node lags, so none is relied on until all have told theirs.
-        let has_heard_all = !self.lacks_chain && self.slots().all(|slot| chains[slot].head.is_some());
+        let has_heard_all =
+            !self.lacks_chain && self.chain_indexes().all(|chain_index| chains[chain_index].head.is_some());
         let may_commit = has_heard_all && !self.is_winding_down();
         let timing = |link: &Link| {
-            let timing =
-                if link.is_synced { chains[link.slot].timing(clock, present_ms) } else { Timing::default() };
-            Timing { reach: timing.reach.filter(|_| may_commit), ..timing }
+            let timing = if link.is_synced {
+                chains[link.chain_index].timing(clock, present_ms)
+            } else {
+                Timing::default()
+            };
+            Timing { lands_by: timing.lands_by.filter(|_| may_commit), ..timing }
         };
         self.links.iter().map(timing).collect()
     }
 
-    /// The time on a contract's chain, out of [`Trade::timings`].
+    /// The time on a contract's chain, out of [`LiveDeal::timings`].
     pub(crate) fn timing_of(&self, contract: ContractId, timings: &[Timing]) -> Timing {
         self.place_of(contract).and_then(|place| timings.get(place).copied()).unwrap_or_default()
     }
@@ -331,10 +335,10 @@ impl Trade {
     /// Calls `look` with the agent's view.
     pub(crate) fn with_view<T>(&self, timings: &[Timing], look: impl FnOnce(&View<'_>) -> T) -> T {
         let sight = |(contract, state)| {
-            let Timing { closed, reach, closing } = self.timing_of(contract, timings);
-            Sight { state, closed, reach, closing }
+            let Timing { closed, lands_by, closing } = self.timing_of(contract, timings);
+            ContractView { state, closed, lands_by, closing }
         };
-        let sights: Vec<Sight<'_>> = self.history.states().iter().enumerate().map(sight).collect();
+        let sights: Vec<ContractView<'_>> = self.history.states().iter().enumerate().map(sight).collect();
         let overheard: Set = self.overheard.iter().map(|&(key, _)| key).collect();
         look(&View { me: self.me, sights: &sights, disclosed: self.sent_out, overheard, bid: self.bid })
     }
@@ -346,7 +350,8 @@ impl Trade {
 
     /// The contracts in which it would.
     pub(crate) fn locks_wanted(&self, timings: &[Timing]) -> Vec<ContractId> {
-        let sound: Vec<Timing> = timings.iter().map(|&timing| Timing { reach: Some(0), ..timing }).collect();
+        let sound: Vec<Timing> =
+            timings.iter().map(|&timing| Timing { lands_by: Some(0), ..timing }).collect();
         let lock = |duty: Duty| duty.call.action.funds().map(|_| duty.contract);
         self.with_view(&sound, |view| {
             self.agreement.rules.wanted(view).into_iter().filter_map(lock).collect()
@@ -392,7 +397,7 @@ impl Trade {
             own == contract && rules.check(contract, state, 0, Some(self.me), &call).is_ok()
         };
         self.link_of(contract).is_some_and(|link| {
-            link.is_soft && !chains[link.slot].voided.contains(&(self.agreement.id(), contract))
+            link.is_soft && !chains[link.chain_index].voided.contains(&(self.agreement.id(), contract))
         }) && rules.stakes(self.me, None).iter().any(is_open)
     }
 
@@ -454,11 +459,11 @@ mod tests {
     #[test]
     fn in_a_swap_only_the_first_party_deposits_first() {
         let deposits_first = |me| {
-            let mut deal = Trade::new(agreement("two-party"), me, 0);
+            let mut deal = LiveDeal::new(agreement("two-party"), me, 0);
             deal.links = [0, 1]
                 .map(|chain| Link {
                     chain,
-                    slot: Slot(chain),
+                    chain_index: ChainIndex(chain),
                     is_synced: true,
                     is_soft: false,
                     timer_ms: None,

@@ -10,11 +10,11 @@ use earnest_link::{Contract, Event, Replayed, Tracked};
 use earnest_proto::agent::v1::Phase;
 
 use super::{
-    chains::{Chains, Slot},
+    chains::{ChainIndex, Chains},
     exposure::Exposure,
     funds,
+    live_deal::{Link, LiveDeal},
     messages::{Effect, Purpose, Reply, Task, Ticket},
-    trade::{Link, Trade},
     workload::{Load, Workload},
 };
 use crate::{
@@ -37,7 +37,7 @@ pub(crate) struct Unbacked {
     pub(crate) deposits_first: bool,
 }
 
-pub(crate) struct Book {
+pub(crate) struct AgentState {
     pub(crate) config: Config,
     pub(crate) identity: Identity,
     /// That of the identity.
@@ -45,7 +45,7 @@ pub(crate) struct Book {
     /// The monotonic clock, as of the input that is being handled.
     pub(crate) now_ms: u64,
     pub(crate) chains: Chains,
-    pub(crate) deals: HashMap<DealId, Box<Trade>>,
+    pub(crate) deals: HashMap<DealId, Box<LiveDeal>>,
     /// Stored deals that cannot be read.
     pub(crate) damaged: BTreeSet<RecordKey>,
     /// The live deals that have a chain which the configuration lacks, each with that chain's name.
@@ -56,16 +56,16 @@ pub(crate) struct Book {
     /// Why writes are failing, while they are.
     pub(crate) disk_trouble: Option<String>,
     pub(crate) is_draining: bool,
-    /// How many deals hold this key's money and are not in the book, because their terms are lost.
+    /// How many deals hold this key's money and are not in the agent's state, because their terms are lost.
     pub(crate) strays: usize,
     /// Whether a chain is being searched for such deals, and the chains whose search has failed or is much needed.
     pub(crate) is_surveying: bool,
-    pub(crate) unsurveyed: Vec<Slot>,
+    pub(crate) unsurveyed: Vec<ChainIndex>,
     /// Calls that have been chosen and whose sending has not ended.
     pub(crate) unsent: usize,
     pub(crate) missed_deadlines: u64,
     /// The deals with a call that is held back, because fees on this chain are more than the agent can pay.
-    pub(crate) unaffordable: BTreeMap<DealId, Slot>,
+    pub(crate) unaffordable: BTreeMap<DealId, ChainIndex>,
     pub(crate) effects: Vec<Effect>,
     /// The deals whose phase has changed since the input came.
     pub(crate) phase_changes: Vec<DealId>,
@@ -74,7 +74,7 @@ pub(crate) struct Book {
     queue: VecDeque<DealId>,
 }
 
-impl Book {
+impl AgentState {
     pub(crate) fn new(config: Config, identity: Identity, chains: Chains) -> Self {
         Self {
             config,
@@ -103,16 +103,16 @@ impl Book {
         }
     }
 
-    pub(crate) fn deal(&self, id: DealId) -> Result<&Trade, Refusal> {
+    pub(crate) fn deal(&self, id: DealId) -> Result<&LiveDeal, Refusal> {
         self.deals.get(&id).map(Box::as_ref).ok_or_else(|| Refusal::no_deal(id))
     }
 
-    pub(crate) fn deal_mut(&mut self, id: DealId) -> Result<&mut Trade, Refusal> {
+    pub(crate) fn deal_mut(&mut self, id: DealId) -> Result<&mut LiveDeal, Refusal> {
         self.deals.get_mut(&id).map(Box::as_mut).ok_or_else(|| Refusal::no_deal(id))
     }
 
     /// The ids of the deals that pass `wanted`, in an order that does not depend on the hash table.
-    pub(crate) fn ids(&self, wanted: impl Fn(&Trade) -> bool) -> Vec<DealId> {
+    pub(crate) fn ids(&self, wanted: impl Fn(&LiveDeal) -> bool) -> Vec<DealId> {
         let mut ids: Vec<DealId> =
             self.deals.iter().filter(|(_, deal)| wanted(deal)).map(|(id, _)| *id).collect();
         ids.sort_unstable();
@@ -167,8 +167,8 @@ impl Book {
         self.disk_trouble = trouble;
     }
 
-    pub(crate) fn ask(&mut self, slot: Slot, task: Task) {
-        self.effects.push(Effect::Chain(slot, task));
+    pub(crate) fn ask(&mut self, chain_index: ChainIndex, task: Task) {
+        self.effects.push(Effect::Chain(chain_index, task));
     }
 
     /// Queues a deal for a look.
@@ -216,26 +216,33 @@ impl Book {
         }
     }
 
-    /// Refuses to promise money while deals that are not in the book may need it.
+    /// Refuses to promise money while deals that are not in the agent's state may need it.
     pub(crate) fn check_recovered(&self) -> Result<(), Refusal> {
         match self.unsurveyed.first().copied() {
             Some(_) if !self.damaged.is_empty() => Err(Refusal::Unrecovered),
-            Some(slot) => Err(self.chains[slot].unavailable("it could not be searched for this key's deals")),
+            Some(chain_index) => {
+                Err(self.chains[chain_index].unavailable("it could not be searched for this key's deals"))
+            }
             None => Ok(()),
         }
     }
 
     /// The same for a payment. A chain that can never be searched must not hold the user's money on all the others.
-    pub(crate) fn check_searched(&self, slot: Slot) -> Result<(), Refusal> {
-        if self.unsurveyed.contains(&slot) { self.check_recovered() } else { Ok(()) }
+    pub(crate) fn check_searched(&self, chain_index: ChainIndex) -> Result<(), Refusal> {
+        if self.unsurveyed.contains(&chain_index) { self.check_recovered() } else { Ok(()) }
     }
 
     /// A deal's claim on the agent's time. A call to a chain that takes few at once counts for more.
-    pub(crate) fn load_of(&self, deal: &Trade) -> Load {
-        let bound_ms = deal.slots().map(|slot| self.chains[slot].inclusion_bound_ms()).max().unwrap_or(0);
+    pub(crate) fn load_of(&self, deal: &LiveDeal) -> Load {
+        let bound_ms = deal
+            .chain_indexes()
+            .map(|chain_index| self.chains[chain_index].inclusion_bound_ms())
+            .max()
+            .unwrap_or(0);
         let cost = |contract| {
-            let batch_size =
-                deal.link_of(contract).map_or(usize::MAX, |link| self.chains[link.slot].habits.batch_size);
+            let batch_size = deal
+                .link_of(contract)
+                .map_or(usize::MAX, |link| self.chains[link.chain_index].habits.batch_size);
             let per_second = batch_size.max(1).saturating_mul(BATCHES_PER_SECOND) as u64;
             u64::from(self.config.max_calls_per_second).div_ceil(per_second)
         };
@@ -246,7 +253,7 @@ impl Book {
         self.config.peer_name(key).is_none()
     }
 
-    pub(crate) fn has_stranger(&self, deal: &Trade) -> bool {
+    pub(crate) fn has_stranger(&self, deal: &LiveDeal) -> bool {
         deal.others().any(|party| self.is_stranger(&deal.agreement.keys[party]))
     }
 
@@ -297,8 +304,10 @@ impl Book {
         self.set_timers(id, |_, _, _| None);
         let Some(deal) = self.deals.remove(&id) else { return };
         self.lacking_chain.remove(&id);
-        self.effects
-            .extend(deal.contracts().map(|(slot, contract)| Effect::Chain(slot, Task::Forget(contract))));
+        self.effects.extend(
+            deal.contracts()
+                .map(|(chain_index, contract)| Effect::Chain(chain_index, Task::Forget(contract))),
+        );
         self.effects.push(Effect::Changed(id));
         self.phase_changes.push(id);
     }
@@ -306,14 +315,14 @@ impl Book {
     /// Tells the chains what is wanted for a deal. This waits until the agent signs, since it can cost them a search.
     pub(crate) fn track(&mut self, id: DealId) {
         let Some(deal) = self.deals.get(&id) else { return };
-        for (slot, contract) in deal.contracts() {
+        for (chain_index, contract) in deal.contracts() {
             let preparation = deal.preparations.iter().find(|(own, _)| *own == contract.id);
             let tracked = Tracked {
                 preparation: preparation.map(|(_, own)| own.clone()),
                 is_lock_wanted: deal.wanted_locks.contains(contract.id),
                 contract,
             };
-            self.effects.push(Effect::Chain(slot, Task::Track(tracked)));
+            self.effects.push(Effect::Chain(chain_index, Task::Track(tracked)));
         }
     }
 
@@ -323,30 +332,36 @@ impl Book {
     }
 
     /// The same on some chains only.
-    pub(crate) fn fetch_on(&mut self, ids: &[DealId], is_meant: impl Fn(Slot) -> bool) {
-        let mut wanted: Vec<Vec<Contract>> = self.chains.slots().map(|_| Vec::new()).collect();
+    pub(crate) fn fetch_on(&mut self, ids: &[DealId], is_meant: impl Fn(ChainIndex) -> bool) {
+        let mut wanted: Vec<Vec<Contract>> = self.chains.indexes().map(|_| Vec::new()).collect();
         for id in ids {
             let Some(deal) = self.deals.get_mut(id) else { continue };
-            deal.links.iter_mut().filter(|link| is_meant(link.slot)).for_each(|link| link.is_synced = false);
+            deal.links
+                .iter_mut()
+                .filter(|link| is_meant(link.chain_index))
+                .for_each(|link| link.is_synced = false);
             deal.contracts()
-                .filter(|(slot, _)| is_meant(*slot))
-                .for_each(|(slot, contract)| wanted[slot.0].push(contract));
+                .filter(|(chain_index, _)| is_meant(*chain_index))
+                .for_each(|(chain_index, contract)| wanted[chain_index.0].push(contract));
         }
-        for (slot, contracts) in
-            self.chains.slots().zip(wanted).filter(|(_, contracts)| !contracts.is_empty())
+        for (chain_index, contracts) in
+            self.chains.indexes().zip(wanted).filter(|(_, contracts)| !contracts.is_empty())
         {
-            self.chains[slot].fetching += contracts.len();
-            self.ask(slot, Task::Fetch(contracts));
+            self.chains[chain_index].fetching += contracts.len();
+            self.ask(chain_index, Task::Fetch(contracts));
         }
     }
 
-    /// Takes the answer to [`Book::fetch`].
-    pub(crate) fn fetched(&mut self, slot: Slot, contracts: &[Contract], events: Vec<Event>) {
-        self.chains[slot].fetching = self.chains[slot].fetching.saturating_sub(contracts.len());
-        self.replay(slot, events);
+    /// Takes the answer to [`AgentState::fetch`].
+    pub(crate) fn fetched(&mut self, chain_index: ChainIndex, contracts: &[Contract], events: Vec<Event>) {
+        self.chains[chain_index].fetching = self.chains[chain_index].fetching.saturating_sub(contracts.len());
+        self.replay(chain_index, events);
         for id in contracts.iter().map(|contract| contract.agreement.id()) {
             let Some(deal) = self.deals.get_mut(&id) else { continue };
-            deal.links.iter_mut().filter(|link| link.slot == slot).for_each(|link| link.is_synced = true);
+            deal.links
+                .iter_mut()
+                .filter(|link| link.chain_index == chain_index)
+                .for_each(|link| link.is_synced = true);
             if matches!(deal.phase, Phase::Signed | Phase::Active) {
                 funds::reserve_as_promised(deal, &mut self.chains);
                 self.count_load(id);
@@ -367,20 +382,22 @@ impl Book {
 
     /// Adds a chain's events to their deals. Returns whether the agent's own account has locked money in a deal
     /// that the agent does not have.
-    pub(crate) fn replay(&mut self, slot: Slot, events: Vec<Event>) -> bool {
+    pub(crate) fn replay(&mut self, chain_index: ChainIndex, events: Vec<Event>) -> bool {
         let (mut gaps, mut is_any_stray) = (Vec::new(), false);
         for event in events {
             let id = event.deal;
             let deal = self.deals.get_mut(&id).filter(|deal| !deal.phase.is_final());
             if deal.as_ref().is_none_or(|deal| deal.phase == Phase::Offered) {
-                let is_own = self.chains[slot].info.as_ref().is_some_and(|info| info.account == event.sender);
+                let is_own =
+                    self.chains[chain_index].info.as_ref().is_some_and(|info| info.account == event.sender);
                 is_any_stray |= is_own && event.rejection.is_none() && event.call.amount > Amount::ZERO;
             }
             let Some(deal) = deal else { continue };
             // Refused calls only add to the timeline, and a party can make any number of them.
             let is_noise =
                 event.rejection.is_some() && deal.history.entries().len() > 64 * deal.history.states().len();
-            let link = deal.link_of(event.contract).filter(|link| link.slot == slot && !is_noise);
+            let link =
+                deal.link_of(event.contract).filter(|link| link.chain_index == chain_index && !is_noise);
             let Some(is_synced) = link.map(|link| link.is_synced) else { continue };
             deal.mined_ms
                 .extend(event.mined_ms.map(|time_ms| ((event.contract, event.stamp.height), time_ms)));
@@ -416,23 +433,23 @@ impl Book {
     }
 
     /// Queues the deals whose timers on this chain have run out.
-    pub(crate) fn ring_timers(&mut self, slot: Slot) {
-        while let Some(id) = self.chains[slot].pop_timer() {
+    pub(crate) fn ring_timers(&mut self, chain_index: ChainIndex) {
+        while let Some(id) = self.chains[chain_index].pop_timer() {
             let links = self.deals.get_mut(&id).into_iter().flat_map(|deal| &mut deal.links);
-            links.filter(|link| link.slot == slot).for_each(|link| link.timer_ms = None);
+            links.filter(|link| link.chain_index == chain_index).for_each(|link| link.timer_ms = None);
             self.touch(id);
         }
     }
 
     /// Sets a deal's timer on each of its chains. `when` is also given the link's place.
-    pub(crate) fn set_timers(&mut self, id: DealId, when: impl Fn(&Trade, usize, &Chains) -> Option<u64>) {
+    pub(crate) fn set_timers(&mut self, id: DealId, when: impl Fn(&LiveDeal, usize, &Chains) -> Option<u64>) {
         let Some(deal) = self.deals.get_mut(&id) else { return };
         for place in 0..deal.links.len() {
             let new = when(deal, place, &self.chains);
-            let Link { slot, timer_ms, .. } = &mut deal.links[place];
+            let Link { chain_index, timer_ms, .. } = &mut deal.links[place];
             let old = std::mem::replace(timer_ms, new);
             if old != new {
-                let timers = &mut self.chains[*slot].timers;
+                let timers = &mut self.chains[*chain_index].timers;
                 old.map(|at_ms| timers.remove(&(at_ms, id)));
                 timers.extend(new.map(|at_ms| (at_ms, id)));
             }

@@ -16,12 +16,12 @@ pub(super) const CALL_BYTES: usize = 4 << 10;
 
 /// What all of one port's connections hold.
 #[derive(Debug, Default)]
-pub(super) struct PortBurden {
+pub(super) struct PortMemory {
     bytes: AtomicUsize,
     is_over: Notify,
 }
 
-impl PortBurden {
+impl PortMemory {
     /// Returns once it has gone over the budget.
     pub(super) async fn exceeded(&self) {
         self.is_over.notified().await;
@@ -30,13 +30,13 @@ impl PortBurden {
 
 /// What one connection holds.
 #[derive(Debug)]
-pub(super) struct Burden {
+pub(super) struct RequestMemory {
     bytes: AtomicUsize,
-    port: Arc<PortBurden>,
+    port: Arc<PortMemory>,
 }
 
-impl Burden {
-    pub(super) fn new(port: Arc<PortBurden>) -> Arc<Self> {
+impl RequestMemory {
+    pub(super) fn new(port: Arc<PortMemory>) -> Arc<Self> {
         Arc::new(Self { bytes: AtomicUsize::new(0), port })
     }
 
@@ -53,7 +53,7 @@ impl Burden {
 
 /// Bytes that count against a connection until this is dropped.
 pub(super) struct Share {
-    burden: Arc<Burden>,
+    burden: Arc<RequestMemory>,
     bytes: usize,
 }
 
