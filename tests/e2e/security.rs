@@ -71,13 +71,13 @@ async fn no_key_token_or_unrevealed_secret_is_shown_even_at_trace_level() {
 
     let shown = format!("{details:?}{status}{}", world.sandbox.log());
     assert!(shown.contains(&format!("\"deal\":\"{id}\"")) && shown.contains("DEBUG"), "{shown}");
-    let last_word = |name: &str| {
-        hex::decode(
-            std::fs::read_to_string(world.sandbox.path(name)).unwrap().split_whitespace().last().unwrap(),
-        )
+    // In the key's file the public key follows the secret one.
+    let secret_in = |name: &str| {
+        let text = std::fs::read_to_string(world.sandbox.path(name)).unwrap();
+        hex::decode(text.split_whitespace().find(|word| word.len() == 64).unwrap())
     };
     let secret = world.receipts(BANANA).await.pop().unwrap().call.unwrap().secret;
-    for bytes in [secret, last_word("alice/key").unwrap(), last_word("alice/control.token").unwrap()] {
+    for bytes in [secret, secret_in("alice/key").unwrap(), secret_in("alice/control.token").unwrap()] {
         assert_eq!(bytes.len(), 32);
         assert!(
             !shown.contains(&hex::encode(&bytes))
