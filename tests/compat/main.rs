@@ -100,6 +100,12 @@ async fn released_folders_open_and_their_deals_play_out() {
             document.as_object_mut().unwrap().remove("timeline");
         }
         let offer = saved::reopen(&mut stage).await;
+        // An agent is unhealthy from its start until it has searched its chains.
+        for name in stage::NAMES {
+            let status = format!("status --config {name}.toml");
+            cli::eventually("good health", async || (Output::of(&stage, &status).exit == 0).then_some(()))
+                .await;
+        }
         still_hold(&stage, &saved.half_played);
         saved::play_out(&stage, &offer).await;
         recording.has_final_balances(&stage).await;

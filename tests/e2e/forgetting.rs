@@ -88,7 +88,7 @@ async fn with_only_its_key_an_agent_ends_the_swap_unasked() {
         lose_database(&mut world, party).await;
         world.tick(1).await;
         world.reaches(party, &id, Phase::Active).await;
-        assert_eq!(world.user(party, "status").code, 0);
+        world.becomes_healthy(party).await;
         world.completes(&id).await;
         assert_eq!(world.holdings(ALICE).await, [0, 9900, 300, 50]);
         assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
@@ -124,7 +124,7 @@ async fn recover_takes_up_no_deal_in_which_the_key_has_not_played() {
     world.tick(2).await;
     assert_eq!(world.holdings(ALICE).await[2], 297, "her premium names him");
     assert_eq!(world.user(BOB, "recover --json").json()["deals"], serde_json::json!([]));
-    assert_eq!(world.user(BOB, "status").code, 0);
+    world.becomes_healthy(BOB).await;
     world.tick(2).await;
     assert_eq!(world.holdings(BOB).await, [300, 0, 0, 10_000]);
 }
@@ -142,7 +142,7 @@ async fn a_damaged_record_is_replaced_from_the_chains() {
     assert!(world.user(BOB, "recover").stdout.contains("Nothing to recover"));
     world.completes(&id).await;
     assert_eq!(world.holdings(BOB).await, [300, 100, 0, 9950]);
-    assert_eq!(world.user(BOB, "status").code, 0);
+    world.becomes_healthy(BOB).await;
 }
 
 /// Recovery asks for them when the deal's money is on a chain that keeps no terms.

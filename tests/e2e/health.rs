@@ -112,7 +112,7 @@ async fn deals_on_a_forgotten_chain_end_and_take_nothing_of_the_new_one() {
         world.finish(BOB, &id).await;
         assert!(world.user(BOB, &format!("deal show {id}")).stdout.contains("chain banana was forgotten"));
         assert_eq!(world.holdings(BOB).await[2..], [0, 10_000], "{way}");
-        assert_eq!(world.user(BOB, "status").code, 0, "{way}");
+        world.becomes_healthy(BOB).await;
     }
 }
 

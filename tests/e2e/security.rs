@@ -38,6 +38,7 @@ async fn control_needs_the_token_and_is_not_on_the_peer_port() {
 #[tokio::test]
 async fn every_port_serves_health_and_reflection() {
     let world = World::new().await;
+    world.becomes_healthy(ALICE).await;
     for (address, service) in [
         (world.node_addresses[APRICOT].clone(), "earnest.ledger.v1.LedgerService"),
         (world.address(ALICE, "control"), "earnest.agent.v1.AgentService"),

@@ -101,7 +101,7 @@ async fn a_damaged_database_is_set_aside_and_its_deals_are_played_out() {
         world.reaches(BOB, &id, Phase::Active).await;
         world.completes(&id).await;
         assert_eq!(world.holdings(BOB).await, [300, 100 * round, 0, 10_000 - 50 * round]);
-        assert_eq!(world.user(BOB, "status").code, 0);
+        world.becomes_healthy(BOB).await;
         let kept = std::fs::read(folder.join(format!("deals.redb.damaged-{round}"))).unwrap();
         assert!(kept == file, "round {round}");
     }

@@ -149,6 +149,12 @@ impl World {
         assert!(self.start_with(party, &[]).await, "{}", self.sandbox.log());
     }
 
+    /// An agent is unhealthy from its start until it has searched its chains.
+    pub(crate) async fn becomes_healthy(&self, party: usize) {
+        let is_healthy = async || (self.user(party, "status").code == 0).then_some(());
+        eventually("good health", is_healthy).await;
+    }
+
     pub(crate) async fn kill(&mut self, party: usize) {
         self.agents[party].take().unwrap().kill().await;
     }
