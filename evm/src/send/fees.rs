@@ -35,6 +35,7 @@ pub(crate) struct Market {
     pub(crate) highest_base_fee: u128,
     /// With no base fee, this is the whole price.
     pub(crate) tip: u128,
+    pub(crate) highest_tip: u128,
 }
 
 /// The chain and the account, as a bid needs them.
@@ -80,6 +81,7 @@ impl Market {
             base_fee: base_fees.clone().min(),
             highest_base_fee: base_fees.max().unwrap_or(0),
             tip: tip.max(1),
+            highest_tip: tip,
         }
     }
 
@@ -91,10 +93,13 @@ impl Market {
         self.base().saturating_add(self.tip)
     }
 
-    /// The going rate as far as it is believed after so many rounds.
+    /// The going rate as far as it is believed after so many rounds. Each is evidence that the lowest tip told is
+    /// false, and moves it towards the highest, as far as that is likely.
     pub(crate) fn believed(self, rounds: u32) -> u128 {
         let likely = self.base_fee.map_or(u128::MAX, |base_fee| base_fee.max(LIKELY_TIP));
-        self.base().saturating_add(self.tip.min(likely.saturating_mul(2_u128.saturating_pow(rounds))))
+        let doubled = |tip: u128| tip.saturating_mul(2_u128.saturating_pow(rounds));
+        let other_tip = doubled(self.tip).min(self.highest_tip).min(self.base().max(LIKELY_TIP));
+        self.base().saturating_add(self.tip.min(doubled(likely)).max(other_tip))
     }
 
     /// The most that is bid for no better reason than that blocks or pools want more.

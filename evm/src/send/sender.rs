@@ -154,7 +154,8 @@ impl Sender {
         };
         let (tips, l1_fees) = join(alive.ask(|rpc| fees::suggested_tip(rpc, alive.latest)), l1_fees).await;
         let mut known = lock(&self.known);
-        known.tip = tips.into_iter().flatten().min().or(known.tip);
+        let tips = Vec::from_iter(tips.into_iter().flatten());
+        known.tip = tips.iter().copied().min().or(known.tip);
         if let Some(&(lowest, _)) = l1_fees.iter().min() {
             known.prices.l1_fee = lowest;
             // The search for an oracle ends only once every endpoint has said that there is none.
@@ -162,7 +163,8 @@ impl Sender {
             let is_sure = found.is_some() || l1_fees.len() == alive.heads.len();
             known.oracle = known.oracle.or(is_sure.then_some(found));
         }
-        Market::new(alive.heads.iter().map(|(_, head)| *head), known.tip.unwrap_or(0))
+        let market = Market::new(alive.heads.iter().map(|(_, head)| *head), known.tip.unwrap_or(0));
+        Market { highest_tip: tips.into_iter().max().unwrap_or(0), ..market }
     }
 
     /// Waits for the outbox, and asks nothing.

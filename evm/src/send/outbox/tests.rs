@@ -18,8 +18,12 @@ fn outbox() -> Outbox {
 
 /// At the head of this round, with a tip of a tenth of a gwei.
 fn quote(round: u64, base_gwei: u128) -> Quote {
-    let market =
-        Market { base_fee: Some(base_gwei * GWEI), highest_base_fee: base_gwei * GWEI, tip: GWEI / 10 };
+    let market = Market {
+        base_fee: Some(base_gwei * GWEI),
+        highest_base_fee: base_gwei * GWEI,
+        tip: GWEI / 10,
+        highest_tip: 0,
+    };
     Quote {
         height: round,
         time_ms: round * ROUND_MS,
@@ -67,6 +71,17 @@ fn a_claim_starts_at_the_going_rate_and_ends_at_half_of_what_it_saves_or_at_what
 }
 
 #[test]
+fn a_claim_with_days_to_spare_soon_leaves_a_false_low_tip_but_follows_no_false_high_one() {
+    for (highest_tip, tips) in [(GWEI, GWEI * 2 / 3..2 * GWEI), (5000 * GWEI, 2 * GWEI..4 * GWEI)] {
+        let market = Market { tip: GWEI / 1000, highest_tip, ..quote(0, 2).market };
+        let mut outbox = outbox();
+        outbox.admit(vec![claim(ETHER, 50_000)], &Quote { market, ..quote(0, 2) }, false).unwrap();
+        let bids = bids(&mut outbox, (0..30).map(|round| Quote { market, ..quote(round, 2) }));
+        assert!(bids[0].tip == Some(GWEI / 1000) && tips.contains(&bids[29].producers_part()), "{bids:?}");
+    }
+}
+
+#[test]
 fn neither_a_long_sleep_nor_a_false_tip_nor_a_passing_spike_makes_a_claim_overpay() {
     let false_tip =
         |round| Quote { market: Market { tip: 5000 * GWEI, ..quote(round, 2).market }, ..quote(round, 2) };
@@ -106,7 +121,7 @@ fn what_is_optional_stays_under_max_fee_gwei_unless_a_claim_waits_behind_it() {
 #[test]
 fn a_chain_without_a_base_fee_gets_the_going_price_and_then_more() {
     let legacy = |round| Quote {
-        market: Market { base_fee: None, highest_base_fee: 0, tip: 5 * GWEI },
+        market: Market { base_fee: None, highest_base_fee: 0, tip: 5 * GWEI, highest_tip: 0 },
         ..quote(round, 0)
     };
     let mut outbox = outbox();
