@@ -92,8 +92,11 @@ fn replace_damaged(disk: &dyn Disk, damage: &redb::Error) -> Result<(Stored, Dat
     let kept_as = disk.set_aside()?;
     tracing::error!(%damage, "{} is damaged, and is kept as {kept_as}; the agent finds its deals again on the chains", tables::FILE);
     let database = disk.open()?;
-    let rescued =
-        guarded(|| tables::rescue(&copy_of(&bytes, &Database::builder())?.begin_read()?, &database));
+    let rescued = guarded(|| {
+        // Closing a database commits to it. On damaged pages that can panic twice, which ends the process.
+        let copy = std::mem::ManuallyDrop::new(copy_of(&bytes, &Database::builder())?);
+        tables::rescue(&copy.begin_read()?, &database)
+    });
     if let Err(error) = rescued {
         tracing::warn!(%error, "the history of ended deals could not be read from it; a backup has that");
     }

@@ -52,6 +52,17 @@ fn chosen_seeds() -> Option<Range<u64>> {
     Some(first.parse().unwrap()..end.parse().unwrap())
 }
 
+/// In the first, an endpoint tells a hundredth of the true tip for days. In the second, the damaged copy of a
+/// database cannot be closed.
+#[test]
+fn seeds_with_rare_dangers_pass() {
+    for seed in [198, 305] {
+        if let (Err(Failure::Lost(what) | Failure::Other(what)), _) = play(seed, false) {
+            panic!("seed {seed}: {what}");
+        }
+    }
+}
+
 #[test]
 fn whole_agents_keep_their_promises_in_every_seed() {
     let (seeds, tells_story) =
